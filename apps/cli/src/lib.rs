@@ -1,0 +1,1 @@
+//! The muster command, its HTTP API and its web page.

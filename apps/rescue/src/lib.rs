@@ -1,0 +1,1 @@
+//! Survivors, zones and responder file formats on Muster.

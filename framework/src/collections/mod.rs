@@ -1,0 +1,1 @@
+//! Collections whose fields merge by declared rules.

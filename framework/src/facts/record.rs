@@ -1,0 +1,121 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::causality::{self, Write};
+use super::{Dot, Entry};
+use crate::NodeId;
+use crate::clock::{Corrections, Timestamp};
+
+/// The entries of one record at one moment. Clones are cheap.
+///
+/// All that it says is a pure function of the set of entries, so nodes that hold the same entries
+/// agree. It drops what was causally replaced; a merge rule settles the concurrent rest.
+#[derive(Debug, Clone)]
+pub struct Record {
+    entries: Arc<[Entry]>,
+    corrections: Arc<Corrections>,
+}
+
+impl Record {
+    pub(super) fn new(entries: Arc<[Entry]>, corrections: Arc<Corrections>) -> Self {
+        assert!(!entries.is_empty(), "a record has an entry");
+        Self { entries, corrections }
+    }
+
+    /// The record's key.
+    pub fn key(&self) -> &str {
+        self.entries[0].key()
+    }
+
+    /// The entries that make it up.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    /// The values of a slot that nothing has replaced, oldest first. There are several when
+    /// their writers had not seen each other.
+    pub fn versions(&self, slot: &str) -> Vec<Version<'_>> {
+        self.sorted(causality::live(causality::writes(&self.entries, slot)))
+    }
+
+    /// The last of [`Record::versions`]: the last-writer rule.
+    pub fn latest(&self, slot: &str) -> Option<Version<'_>> {
+        self.versions(slot).pop()
+    }
+
+    /// [`Record::versions`] of each slot that has any, and whose name starts with `prefix`.
+    pub fn slots(&self, prefix: &str) -> BTreeMap<&str, Vec<Version<'_>>> {
+        let slots = causality::by_slot(&self.entries).into_iter();
+        (slots.filter(|(name, _)| name.starts_with(prefix)))
+            .map(|(name, writes)| (name, self.sorted(causality::live(writes))))
+            .filter(|(_, versions)| !versions.is_empty())
+            .collect()
+    }
+
+    /// Whether every slot has been cleared, as in a deleted record.
+    pub fn is_empty(&self) -> bool {
+        causality::is_blank(&self.entries)
+    }
+
+    /// Every value that a slot has had, in a collection [with history](super::Collection::with_history).
+    /// A value comes after those that it replaced, whatever the clocks said.
+    pub fn history(&self, slot: &str) -> Vec<Version<'_>> {
+        let mut waiting = self.sorted(causality::writes(&self.entries, slot));
+        let mut history = Vec::with_capacity(waiting.len());
+        while !waiting.is_empty() {
+            let ready = |version: &Version<'_>| !waiting.iter().any(|other| version.follows(other));
+            history.push(waiting.remove(waiting.iter().position(ready).unwrap_or(0)));
+        }
+        history
+    }
+
+    fn sorted<'a>(&self, writes: Vec<Write<'a>>) -> Vec<Version<'a>> {
+        let version = |write: Write<'a>| {
+            let timestamp = self.corrections.apply(write.entry.dot(), write.entry.timestamp());
+            Some(Version { write, value: write.value()?, timestamp })
+        };
+        let mut versions: Vec<_> = writes.into_iter().filter_map(version).collect();
+        versions.sort_by_key(|version| (version.timestamp, version.dot(), version.value));
+        versions
+    }
+}
+
+/// A value of one slot, and who wrote it when.
+#[derive(Debug, Clone, Copy)]
+pub struct Version<'a> {
+    write: Write<'a>,
+    value: &'a [u8],
+    timestamp: Timestamp,
+}
+
+impl<'a> Version<'a> {
+    /// The value.
+    pub fn value(&self) -> &'a [u8] {
+        self.value
+    }
+
+    /// The node that wrote it.
+    pub fn node(&self) -> NodeId {
+        self.dot().writer.node
+    }
+
+    /// Which write it came from. Slots that were set together share it.
+    pub fn dot(&self) -> Dot {
+        self.write.entry.dot()
+    }
+
+    /// When it was written, corrected where its writer's clock is known to have been wrong.
+    pub fn timestamp(&self) -> Timestamp {
+        self.timestamp
+    }
+
+    /// Whether its writer signed it. A node holds no entry whose signature is wrong.
+    pub fn is_signed(&self) -> bool {
+        self.write.entry.signature().is_some()
+    }
+
+    /// Whether its writer had seen `other`, a version of the same slot.
+    pub fn follows(&self, other: &Self) -> bool {
+        self.write.covers(other.dot())
+    }
+}

@@ -1,0 +1,1 @@
+//! Text files, in the encodings in which people save them.

@@ -1,0 +1,1 @@
+//! A deterministic simulator and plugin conformance suites for Muster.

@@ -1,0 +1,1 @@
+//! Raft and single-node consensus for Muster.

@@ -1,0 +1,1 @@
+//! Ring election for Muster: provisional decisions without a quorum.

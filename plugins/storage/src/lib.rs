@@ -1,0 +1,1 @@
+//! State stores and Automerge documents for Muster.

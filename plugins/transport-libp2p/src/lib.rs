@@ -1,0 +1,1 @@
+//! Muster's transport for IP networks.

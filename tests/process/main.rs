@@ -1,0 +1,11 @@
+//! Real `muster` processes on loopback.
+
+mod cli;
+mod collections;
+mod decisions;
+mod harness;
+mod net;
+mod radio;
+mod recovery;
+mod rescue;
+mod sim;

@@ -1,0 +1,13 @@
+//! Whole nodes in virtual time.
+
+mod clocks;
+mod collections;
+mod decisions;
+mod facts;
+mod membership;
+mod net;
+mod radio;
+mod raft;
+mod rescue;
+mod stories;
+mod support;

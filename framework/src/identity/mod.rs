@@ -1,6 +1,7 @@
 //! Who belongs to a deployment, and the keys that prove it.
 
 mod certificate;
+pub mod files;
 mod issuer;
 mod roster;
 

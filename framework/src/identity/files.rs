@@ -1,0 +1,1 @@
+//! The files in which keys and certificates are kept.

@@ -4,7 +4,7 @@ use super::{Certificate, Credentials, DeploymentId, Subject};
 
 /// The key that admits nodes to a deployment. It stays off the nodes.
 pub struct Issuer {
-    key: SigningKey,
+    pub(super) key: SigningKey,
 }
 
 impl Issuer {

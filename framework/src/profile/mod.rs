@@ -1,10 +1,28 @@
 //! Profiles: which plugins a node runs, and with what settings.
-#![allow(unused, clippy::todo)]
+//!
+//! A [`Loader`] merges layers of TOML, holds the result against the JSON schema of each
+//! [registered](crate::plugin::Registration) config type, and lets each config [`Review`] the
+//! whole. What comes out is a [`Profile`], or all of its [`Problems`] at once.
+
+mod assembly;
+mod conform;
+mod layer;
+mod loader;
+mod problems;
+mod review;
+pub(crate) mod schema;
+#[cfg(test)]
+mod tests;
 
 use std::any::Any;
 use std::sync::Arc;
 
-use crate::plugin::{ConsensusPlugin, Link, MembershipPlugin, StorePlugin, TransportPlugin};
+pub use loader::Loader;
+pub use problems::{Problem, Problems};
+pub use review::Review;
+pub use schema::Setting;
+
+use crate::plugin::{ConsensusPlugin, MembershipPlugin, StorePlugin, TransportPlugin};
 
 /// The config type of a top-level table that belongs to no plugin.
 pub trait Section: Any + Send + Sync {
@@ -14,7 +32,15 @@ pub trait Section: Any + Send + Sync {
 
 /// Settings that have been merged, parsed and checked. The default chooses no plugin.
 #[derive(Clone, Default)]
-pub struct Profile {}
+pub struct Profile {
+    transports: Vec<Chosen<dyn TransportPlugin>>,
+    membership: Option<Chosen<dyn MembershipPlugin>>,
+    consensus: Option<Chosen<dyn ConsensusPlugin>>,
+    store: Option<Chosen<dyn StorePlugin>>,
+    sections: Vec<Chosen<dyn Section>>,
+    settings: Arc<toml::Table>,
+    notes: Vec<String>,
+}
 
 /// A plugin's name and config.
 pub(crate) type Chosen<P> = (String, Arc<P>);
@@ -22,101 +48,54 @@ pub(crate) type Chosen<P> = (String, Arc<P>);
 impl Profile {
     /// Reads a profile that extends no other.
     pub fn parse(toml: &str) -> Result<Self, Problems> {
-        todo!()
+        Loader::default().text("profile", toml).load()
     }
 
     /// The settings of a registered section, or its defaults where the profile has none.
     pub fn section<S: Section + Clone + Default>(&self) -> S {
-        S::default()
+        let mut sections = self.sections.iter().map(|(_, section)| &**section as &dyn Any);
+        sections.find_map(<dyn Any>::downcast_ref).cloned().unwrap_or_default()
     }
 
     /// The transports, by name.
     pub fn transports(&self) -> Vec<Chosen<dyn TransportPlugin>> {
-        Vec::new()
+        self.transports.clone()
     }
 
     /// The failure detector and its name.
     pub fn membership(&self) -> Option<Chosen<dyn MembershipPlugin>> {
-        None
+        self.membership.clone()
     }
 
     /// The consensus protocol and its name.
     pub fn consensus(&self) -> Option<Chosen<dyn ConsensusPlugin>> {
-        None
+        self.consensus.clone()
     }
 
     /// The state store and its name.
     pub fn store(&self) -> Option<Chosen<dyn StorePlugin>> {
-        None
+        self.store.clone()
+    }
+
+    /// What the layers say under a dotted key. Defaults are not filled in.
+    pub fn setting<T: serde::de::DeserializeOwned>(&self, key: &str) -> Option<T> {
+        let path: Vec<_> = key.split('.').map(String::from).collect();
+        layer::lookup(&self.settings, &path)?.clone().try_into().ok()
+    }
+
+    /// The merged layers, as one profile that extends no other.
+    pub fn to_toml(&self) -> String {
+        self.settings.to_string()
+    }
+
+    /// What the checks found worth saying, short of a problem.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
     }
 }
 
-/// Builds a [`Profile`] from layers, of which a later one overrides an earlier one.
-#[derive(Clone, Default)]
-pub struct Loader {}
-
-impl Loader {
-    /// Offers a profile that a layer can name in `extends`.
-    #[must_use]
-    pub fn built_in(self, name: &str, toml: &str) -> Self {
-        todo!()
-    }
-
-    /// Adds a layer of TOML, which problems will call `origin`.
-    #[must_use]
-    pub fn text(self, origin: &str, toml: &str) -> Self {
-        todo!()
-    }
-
-    /// Adds one `KEY=VALUE`.
-    #[must_use]
-    pub fn set(self, assignment: &str) -> Self {
-        todo!()
-    }
-
-    /// Says how many nodes will run the profile, for the checks that depend on it.
-    #[must_use]
-    pub fn nodes(self, nodes: usize) -> Self {
-        todo!()
-    }
-
-    /// Merges, parses and checks the layers.
-    pub fn load(&self) -> Result<Profile, Problems> {
-        todo!()
-    }
-}
-
-/// Everything that is wrong with a profile.
-#[derive(Debug, thiserror::Error)]
-#[error("the profile has problems")]
-pub struct Problems {}
-
-/// Lets a config see the rest of its profile, and collects what it finds wrong.
-pub struct Review {}
-
-impl Review {
-    /// The links of the profile's transports.
-    pub fn links(&self) -> &[Link] {
-        todo!()
-    }
-
-    /// How many nodes will run the profile, where that is known.
-    pub fn nodes(&self) -> Option<usize> {
-        todo!()
-    }
-
-    /// Whether the profile's store outlives its process.
-    pub fn store_is_durable(&self) -> bool {
-        todo!()
-    }
-
-    /// Refuses the profile because of `key`, which is relative to the config's own table.
-    pub fn problem(&mut self, key: &str, what: impl Into<String>, remedy: impl Into<String>) {
-        todo!()
-    }
-
-    /// Adds a line of information to the check's output.
-    pub fn note(&mut self, text: impl Into<String>) {
-        todo!()
+impl std::fmt::Debug for Profile {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Profile").field(&self.settings).finish()
     }
 }

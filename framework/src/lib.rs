@@ -15,6 +15,7 @@ pub mod node;
 pub mod plugin;
 pub mod profile;
 pub mod runtime;
+pub mod sync;
 pub mod text;
 
 mod priority;

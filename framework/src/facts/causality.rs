@@ -67,19 +67,24 @@ pub(super) fn live(mut writes: Vec<Write<'_>>) -> Vec<Write<'_>> {
 
 /// Whether no slot has a value.
 pub(super) fn is_blank(entries: &[Entry]) -> bool {
-    let clears = |entry: &Entry| entry.slots().iter().any(|slot| entry.value(slot).is_none());
-    entries.iter().any(clears)
-        && by_slot(entries).into_values().flat_map(live).all(|write| write.value().is_none())
+    // Newest first: the search nearly always ends at the first value.
+    !entries.iter().rev().any(|entry| {
+        entry
+            .slots()
+            .iter()
+            .filter(|slot| entry.value(slot).is_some())
+            .any(|slot| !writes(entries, &slot.name).iter().any(|other| other.covers(entry.dot())))
+    })
 }
 
 /// The version vector for a new write by `writer` that replaces all of `entries` in `slot`.
 pub(super) fn vector(entries: &[Entry], slot: &str, writer: Writer) -> Vec<Dot> {
-    let writes = writes(entries, slot);
-    let mut vector = replaced_by(&writes);
+    let live = live(writes(entries, slot));
+    let mut vector = replaced_by(&live);
     if vector.len() > VECTOR_WRITERS_MAX {
         vector.clear();
     }
-    live(writes).iter().for_each(|write| raise(&mut vector, write.entry.dot()));
+    live.iter().for_each(|write| raise(&mut vector, write.entry.dot()));
     vector.remove(&writer);
     vector.into_iter().map(|(writer, counter)| Dot { writer, counter }).collect()
 }

@@ -22,6 +22,7 @@ use serde::{Deserialize, Serialize};
 
 use super::change::Handling;
 use super::codec::{self, DecodeError, Reader};
+use super::index::Place;
 use crate::clock::Timestamp;
 use crate::identity::{Credentials, Signature};
 use crate::{NodeId, Priority};
@@ -71,6 +72,7 @@ pub struct Entry(Arc<Parsed>);
 struct Parsed {
     bytes: Box<[u8]>,
     hash: EntryHash,
+    place: Place,
     handling: Handling,
     collection: Box<str>,
     key: Box<str>,
@@ -159,8 +161,19 @@ impl Entry {
         }
         let bytes: Box<[u8]> = input.take(reader.position())?.into();
         let hash = blake3::hash(&bytes).into();
+        let place = Place::new(&collection, &key, timestamp, &hash);
         let slots = slots.into();
-        Ok(Self(Arc::new(Parsed { bytes, hash, handling, collection, key, dot, timestamp, slots })))
+        Ok(Self(Arc::new(Parsed {
+            bytes,
+            hash,
+            place,
+            handling,
+            collection,
+            key,
+            dot,
+            timestamp,
+            slots,
+        })))
     }
 
     /// The name of the record's collection.
@@ -194,6 +207,10 @@ impl Entry {
 
     pub(crate) fn hash(&self) -> &EntryHash {
         &self.0.hash
+    }
+
+    pub(crate) fn place(&self) -> Place {
+        self.0.place
     }
 
     pub(crate) fn timestamp(&self) -> Timestamp {

@@ -12,12 +12,12 @@ use crate::clock::{Corrections, Timestamp};
 /// agree. It drops what was causally replaced; a merge rule settles the concurrent rest.
 #[derive(Debug, Clone)]
 pub struct Record {
-    entries: Arc<[Entry]>,
+    entries: Arc<Vec<Entry>>,
     corrections: Arc<Corrections>,
 }
 
 impl Record {
-    pub(super) fn new(entries: Arc<[Entry]>, corrections: Arc<Corrections>) -> Self {
+    pub(super) fn new(entries: Arc<Vec<Entry>>, corrections: Arc<Corrections>) -> Self {
         assert!(!entries.is_empty(), "a record has an entry");
         Self { entries, corrections }
     }

@@ -44,8 +44,7 @@ impl Scratch {
 
     /// The record, once it has an entry.
     pub fn record(&self) -> Option<Record> {
-        (!self.entries.is_empty())
-            .then(|| Record::new(self.entries.as_slice().into(), Arc::default()))
+        (!self.entries.is_empty()).then(|| Record::new(self.entries.clone().into(), Arc::default()))
     }
 }
 

@@ -1,105 +1,146 @@
 //! A running node.
-#![allow(unused, clippy::todo)]
+
+mod builder;
+mod guarded_store;
+mod status;
 
 use std::sync::Arc;
+use std::time::Duration;
 
+pub use builder::{NodeBuilder, StartError};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+pub use status::{MemberStatus, Status};
+use tokio::sync::{OnceCell, watch};
 
-use crate::decisions::{ClusterStatus, Decisions};
-use crate::facts::{Digests, Facts, Receipt};
+use crate::decisions::Decisions;
+use crate::facts::{Facts, Receipt};
 use crate::identity::Credentials;
-use crate::net::{LinkStatus, Messenger};
-use crate::plugin::*;
-use crate::runtime::{Environment, Warning};
+use crate::net::Messenger;
+use crate::plugin::{Members, Membership, StateStore};
+use crate::sync::Replicator;
 use crate::{Context, Profile};
 
-/// A running node. Clones share it.
+/// How long a write waits to get further than this disk, on a fast link.
+const ACK_TIMEOUT_MIN: Duration = Duration::from_secs(5);
+/// On a slow link it waits for as long as this many frames take, each with one small entry.
+const ACK_TIMEOUT_FRAMES: u32 = 100;
+const ACK_FRAME_BYTES: usize = 80;
+/// How long a plugin may take to say goodbye.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A running node. Clones share it, and it runs until [`Node::shutdown`].
 #[derive(Clone)]
-pub struct Node {}
+pub struct Node(Arc<Parts>);
+
+struct Parts {
+    context: Context,
+    profile: Profile,
+    store: Arc<dyn StateStore>,
+    facts: Facts,
+    messenger: Messenger,
+    replicator: Arc<Replicator>,
+    membership: Arc<dyn Membership>,
+    membership_context: Context,
+    members: watch::Receiver<Members>,
+    decisions: Decisions,
+    stopped: OnceCell<()>,
+}
 
 impl Node {
     /// Starts to assemble a node.
     pub fn builder(credentials: Credentials, profile: Profile) -> NodeBuilder {
-        todo!()
+        NodeBuilder::new(credentials, profile)
     }
+
     /// The node's root context. Applications run their tasks in a [child](Context::child).
     pub fn context(&self) -> &Context {
-        todo!()
+        &self.0.context
     }
+
     /// The node's settings.
     pub fn profile(&self) -> &Profile {
-        todo!()
+        &self.0.profile
     }
+
     /// The node's facts.
     pub fn facts(&self) -> &Facts {
-        todo!()
+        &self.0.facts
     }
+
     /// The node's decisions.
     pub fn decisions(&self) -> &Decisions {
-        todo!()
+        &self.0.decisions
     }
+
     /// The node's network.
     pub fn messenger(&self) -> &Messenger {
-        todo!()
+        &self.0.messenger
     }
+
     /// The node's store.
     pub fn store(&self) -> &Arc<dyn StateStore> {
-        todo!()
+        &self.0.store
     }
+
     /// Follows who is alive.
     pub fn members(&self) -> watch::Receiver<Members> {
-        todo!()
+        self.0.members.clone()
     }
-    /// Waits for a write to get as far as `wanted`, and says how far it got in the time allowed.
+
+    /// Waits for a write to get as far as `wanted`, and says how far it got in the time allowed:
+    /// five seconds, or longer where the way to the neighbours is a slow link.
     pub async fn acknowledge(&self, receipt: &Receipt, wanted: Ack) -> Ack {
-        todo!()
+        if wanted == Ack::Local || receipt.entries().is_empty() {
+            return wanted;
+        }
+        let timeout = self.ack_timeout();
+        let deadline = tokio::time::Instant::now() + timeout;
+        if wanted == Ack::Committed && self.0.decisions.commit(receipt, timeout).await.is_ok() {
+            return Ack::Committed;
+        }
+        match tokio::time::timeout_at(deadline, self.0.replicator.replicate(receipt.entries()))
+            .await
+        {
+            Ok(()) => Ack::Replicated,
+            Err(_) => Ack::Local,
+        }
     }
-    /// The node's view of itself and the others. It waits for no plugin.
-    pub fn status(&self) -> Status {
-        todo!()
-    }
+
     /// Stops the parts in order. A crash is `context().tasks().stop()`.
     pub async fn shutdown(&self) {
-        todo!()
+        let parts = &self.0;
+        let stop = || async {
+            // Handing over and saying goodbye need the network, and everything needs the store.
+            parts.decisions.shutdown().await;
+            let _ = parts
+                .membership_context
+                .tasks()
+                .guard("leaving", LEAVE_TIMEOUT, parts.membership.leave())
+                .await;
+            parts.messenger.shutdown().await;
+            parts.context.tasks().stop();
+            parts.store.close().await;
+            tracing::info!(node = parts.context.credentials().certificate().name(), "stopped");
+        };
+        parts.stopped.get_or_init(stop).await;
+    }
+
+    fn ack_timeout(&self) -> Duration {
+        let links = self.0.messenger.links();
+        let transit = |link: &crate::plugin::Link| link.transit(ACK_FRAME_BYTES);
+        let to_neighbour = self
+            .0
+            .messenger
+            .neighbours()
+            .borrow()
+            .values()
+            .map(|link| transit(&links[link.0]))
+            .min();
+        let transit = to_neighbour.or(links.iter().map(transit).min()).unwrap_or_default();
+        ACK_TIMEOUT_MIN.max(ACK_TIMEOUT_FRAMES * transit)
     }
 }
-
-/// Assembles a node.
-pub struct NodeBuilder {}
-
-impl NodeBuilder {
-    /// Replaces this machine's randomness and clock, or adds a data folder.
-    pub fn environment(self, environment: Environment) -> Self {
-        todo!()
-    }
-    /// Adds a transport, in place of the profile's one of that name.
-    pub fn transport(self, name: &str, plugin: impl TransportPlugin) -> Self {
-        todo!()
-    }
-    /// Replaces the profile's failure detector.
-    pub fn membership(self, name: &str, plugin: impl MembershipPlugin) -> Self {
-        todo!()
-    }
-    /// Replaces the profile's consensus protocol.
-    pub fn consensus(self, name: &str, plugin: impl ConsensusPlugin) -> Self {
-        todo!()
-    }
-    /// Replaces the profile's store.
-    pub fn store(self, name: &str, plugin: impl StorePlugin) -> Self {
-        todo!()
-    }
-    /// Starts the parts in order.
-    pub async fn start(self) -> Result<Node, StartError> {
-        todo!()
-    }
-}
-
-/// Why a node did not start.
-#[derive(Debug, thiserror::Error)]
-#[error("the node did not start")]
-pub struct StartError {}
 
 /// How far a write has got.
 #[derive(
@@ -114,42 +155,4 @@ pub enum Ack {
     Replicated,
     /// It is in the consensus plugin's log.
     Committed,
-}
-
-/// A node's view of itself and the others.
-#[derive(Debug, Clone, Serialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Status {
-    /// This node's name.
-    pub node: String,
-    /// Its region.
-    pub region: String,
-    /// The name of the consensus leader.
-    pub leader: Option<String>,
-    /// Whether decisions can be made from here.
-    pub quorum: bool,
-    /// What the consensus plugin promises.
-    pub guarantee: Guarantee,
-    /// The connected group that this node is in.
-    pub cluster: ClusterStatus,
-    /// Every node, this one included.
-    pub members: Vec<MemberStatus>,
-    /// Each priority's digest.
-    pub digests: Digests,
-    /// Each transport's state.
-    pub links: Vec<LinkStatus>,
-    /// What an operator should know.
-    pub warnings: Vec<Warning>,
-}
-
-/// What a node believes about one member.
-#[derive(Debug, Clone, Serialize, JsonSchema)]
-#[non_exhaustive]
-pub struct MemberStatus {
-    /// The member's name.
-    pub name: String,
-    /// Whether it is alive.
-    pub state: MemberState,
-    /// How suspicious its silence is.
-    pub phi: f64,
 }

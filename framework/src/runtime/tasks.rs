@@ -132,6 +132,11 @@ impl Tasks {
         }
     }
 
+    /// Makes a call into this part that does not wait, turning a panic into a warning.
+    pub fn catch<T>(&self, call: impl FnOnce() -> T) -> Result<T, Fault> {
+        std::panic::catch_unwind(AssertUnwindSafe(call)).map_err(|panic| self.report_panic(&*panic))
+    }
+
     /// Ends the tasks of this part and of its children at their next await, for good. On a
     /// node's root context, this is a crash.
     pub fn stop(&self) {

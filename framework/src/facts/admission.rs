@@ -1,0 +1,92 @@
+//! Which entries from other nodes are believed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::Entry;
+use super::change::Handling;
+use super::entry::SIGNING_PURPOSE;
+use crate::Context;
+use crate::identity::{Certificate, signed_digest};
+use crate::plugin::Registration;
+use crate::profile::Section;
+
+/// Fewer signatures than this are checked faster one by one.
+const BATCH_SIGNATURES_MIN: usize = 3;
+const WARNING_LIFETIME: Duration = Duration::from_secs(600);
+
+/// What a node takes on trust.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TrustConfig {
+    /// Which entries carry their writer's signature, of 64 bytes. It must be the same on every node.
+    pub sign: Signing,
+}
+
+impl Section for TrustConfig {}
+
+crate::register!(Registration::section::<TrustConfig>("trust"));
+
+/// Which entries are signed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Signing {
+    /// Every entry.
+    #[default]
+    All,
+    /// Only roster changes, decisions and votes. Any member can then write in another's name.
+    Authority,
+}
+
+impl Signing {
+    pub(super) fn applies_to(self, handling: Handling) -> bool {
+        self == Self::All || handling.authority
+    }
+}
+
+/// Keeps the entries that their writers vouch for. The others are counted and reported.
+pub(super) fn admit(context: &Context, signing: Signing, entries: &[Entry]) -> Vec<Entry> {
+    let refuse = |entry: &Entry, cause: &str| {
+        let writer = context.roster().name(entry.dot().writer.node);
+        let message = format!("refused an entry in the name of {writer}: {cause}");
+        context.health().counter("entries_refused").add(1);
+        context.health().warn_for("entry-refused", &writer, message, WARNING_LIFETIME);
+    };
+    let mut admitted = Vec::with_capacity(entries.len());
+    let mut signed = Vec::new();
+    for entry in entries {
+        match context.roster().get(entry.dot().writer.node) {
+            None => refuse(entry, "that node is not in the roster"),
+            Some(writer) if entry.signature().is_some() => signed.push((entry, writer)),
+            Some(_) if signing.applies_to(entry.handling()) => {
+                refuse(entry, "it is unsigned; check that trust.sign is the same on every node");
+            }
+            Some(_) => admitted.push(entry.clone()),
+        }
+    }
+    let all_good = signed.len() >= BATCH_SIGNATURES_MIN && verify_together(&signed);
+    for (entry, writer) in signed {
+        let good = |(bytes, signature)| writer.signed(SIGNING_PURPOSE, bytes, &signature);
+        if all_good || entry.signature().is_some_and(good) {
+            admitted.push(entry.clone());
+        } else {
+            refuse(entry, "its signature is wrong");
+        }
+    }
+    admitted
+}
+
+fn verify_together(signed: &[(&Entry, Arc<Certificate>)]) -> bool {
+    let (digests, signatures): (Vec<_>, Vec<_>) =
+        (signed.iter().filter_map(|(entry, _)| entry.signature()))
+            .map(|(bytes, signature)| (signed_digest(SIGNING_PURPOSE, bytes), signature.0))
+            .unzip();
+    let messages: Vec<&[u8]> = digests.iter().map(|digest| &digest[..]).collect();
+    let keys: Vec<_> = signed.iter().map(|(_, writer)| *writer.verifying_key()).collect();
+    ed25519_dalek::verify_batch(&messages, &signatures, &keys).is_ok()
+}

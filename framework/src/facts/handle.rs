@@ -1,0 +1,269 @@
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use data_encoding::HEXLOWER;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::{broadcast, mpsc, oneshot, watch};
+
+use super::admission::{self, Signing, TrustConfig};
+use super::index::{Shard, Span};
+use super::journal::{Arrival, JOBS_MAX, Job, Journal, Source};
+use super::locks::{Locks, RecordLock};
+use super::replica::{Entries, Replica};
+use super::scratch::make_entry;
+use super::{Change, Collection, DecodeError, Dot, Entry, Record, Writer};
+use crate::plugin::{StateStore, StoreError};
+use crate::{Context, Priority};
+
+/// How far a subscriber may fall behind before it must read again.
+const CHANGES_BEHIND_MAX: usize = 4096;
+/// Entries signed or verified before other tasks get a turn: a few milliseconds' work.
+const ENTRIES_PER_TURN: usize = 128;
+
+/// A node's facts. Clones share them. Reads come from memory, and show only what is on disk.
+#[derive(Clone)]
+pub struct Facts {
+    shared: Arc<Shared>,
+    jobs: mpsc::Sender<Job>,
+}
+
+pub(super) struct Shared {
+    pub(super) context: Context,
+    pub(super) replica: Mutex<Replica>,
+    pub(super) changes: broadcast::Sender<Changed>,
+    signing: Signing,
+    writes: AtomicU64,
+    locks: Locks,
+    /// Ticks when entries are found to have left this node.
+    departures: watch::Sender<()>,
+}
+
+impl Facts {
+    /// The most changes in one atomic write.
+    pub const CHANGES_MAX: usize = 500_000;
+
+    /// Stores a change on this node's disk, and starts to spread it.
+    pub async fn write(&self, change: Change) -> Result<Receipt, WriteError> {
+        self.write_all(vec![change]).await
+    }
+
+    /// Stores all of the changes or none. Empty ones are skipped.
+    pub async fn write_all(&self, mut changes: Vec<Change>) -> Result<Receipt, WriteError> {
+        changes.retain(|change| !change.is_empty());
+        if changes.len() > Self::CHANGES_MAX {
+            return Err(WriteError::TooMany(changes.len()));
+        }
+        let mut entries = Vec::with_capacity(changes.len());
+        for change in changes {
+            entries.push(self.make_entry(&change)?);
+            if entries.len() % ENTRIES_PER_TURN == 0 {
+                tokio::task::yield_now().await;
+            }
+        }
+        self.store(entries.clone(), Source::Local).await?;
+        Ok(Receipt { entries })
+    }
+
+    /// Keeps other holders of this lock, on this node, from a record between a read and a write.
+    /// Hold one at a time.
+    pub async fn lock(&self, collection: &Collection, key: &str) -> RecordLock {
+        self.shared.locks.lock(collection.name(), key).await
+    }
+
+    /// The record under `key`, which may be [empty](Record::is_empty).
+    pub fn record(&self, collection: &Collection, key: &str) -> Option<Record> {
+        let entries = self.entries_of(collection, key)?;
+        Some(Record::new(entries, self.shared.context.clock().corrections()))
+    }
+
+    /// Up to `limit` records that are not empty, in order of key, from just after `after`.
+    pub fn list(&self, collection: &Collection, after: Option<&str>, limit: usize) -> Vec<Record> {
+        let corrections = self.shared.context.clock().corrections();
+        let replica = self.replica();
+        let records = replica.list(collection.name(), after).take(limit);
+        records.map(|entries| Record::new(entries.clone(), corrections.clone())).collect()
+    }
+
+    /// How many records are not empty.
+    pub fn count(&self, collection: &Collection) -> usize {
+        self.replica().count(collection.name())
+    }
+
+    /// Follows the records that change, here or elsewhere. A receiver that lags must read again.
+    pub fn subscribe(&self) -> broadcast::Receiver<Changed> {
+        self.shared.changes.subscribe()
+    }
+
+    /// Whether another node is known to hold all that this node wrote to a record.
+    pub fn has_left(&self, record: &Record) -> bool {
+        let replica = self.replica();
+        record.entries().iter().all(|entry| replica.has_left(entry))
+    }
+
+    /// Ticks whenever [`Facts::has_left`] may have turned true for some record.
+    pub fn departures(&self) -> watch::Receiver<()> {
+        self.shared.departures.subscribe()
+    }
+
+    /// A receipt for what a record holds now, to wait again for a repeated write.
+    pub fn receipt(&self, record: &Record) -> Receipt {
+        Receipt { entries: record.entries().to_vec() }
+    }
+
+    /// This start of this node, as its writes name it.
+    pub fn writer(&self) -> Writer {
+        Writer { node: self.shared.context.id(), incarnation: self.shared.context.incarnation() }
+    }
+
+    /// Each priority's digest. Two nodes whose digests are equal hold the same entries.
+    pub fn digests(&self) -> Digests {
+        let mut replica = self.replica();
+        let mut digest =
+            |priority| replica.digest(Shard::all().filter(|shard| shard.priority == priority));
+        Priority::ALL
+            .into_iter()
+            .map(|priority| (priority, HEXLOWER.encode(&digest(priority))))
+            .collect()
+    }
+
+    /// Loads the store's entries. The receiver hears of every new one from then on.
+    pub(crate) async fn open(
+        context: Context,
+        trust: &TrustConfig,
+        store: Arc<dyn StateStore>,
+    ) -> Result<(Self, mpsc::Receiver<Arrival>), StoreError> {
+        let (journal, replica) = Journal::open(store, context.id()).await?;
+        let held = Shard::all().flat_map(|shard| replica.index(shard).within(Span::WHOLE));
+        held.for_each(|held| context.clock().observe(held.entry.timestamp()));
+        let shared = Arc::new(Shared {
+            context: context.clone(),
+            replica: Mutex::new(replica),
+            changes: broadcast::Sender::new(CHANGES_BEHIND_MAX),
+            signing: trust.sign,
+            writes: AtomicU64::new(0),
+            locks: Locks::new(),
+            departures: watch::Sender::new(()),
+        });
+        let (jobs, waiting_jobs) = mpsc::channel(JOBS_MAX);
+        let (announce, arrivals) = mpsc::channel(2 * JOBS_MAX);
+        context.spawn(journal.run(shared.clone(), waiting_jobs, announce));
+        Ok((Self { shared, jobs }, arrivals))
+    }
+
+    /// Verifies and stores entries that came through the consensus log or a snapshot.
+    pub(crate) async fn absorb(&self, entries: Vec<Entry>) -> Result<(), StoreError> {
+        self.receive(entries, Source::Consensus).await.map(drop)
+    }
+
+    /// Verifies and stores another node's entries. Returns whether all of them were believed.
+    pub(crate) async fn receive(
+        &self,
+        mut entries: Vec<Entry>,
+        source: Source,
+    ) -> Result<bool, StoreError> {
+        {
+            let replica = self.replica();
+            entries.retain(|entry| replica.lacks(entry));
+        }
+        let mut admitted = Vec::with_capacity(entries.len());
+        for turn in entries.chunks(ENTRIES_PER_TURN) {
+            admitted.extend(admission::admit(&self.shared.context, self.shared.signing, turn));
+            if turn.len() == ENTRIES_PER_TURN {
+                tokio::task::yield_now().await;
+            }
+        }
+        let all_admitted = admitted.len() == entries.len();
+        self.store(admitted, source).await?;
+        Ok(all_admitted)
+    }
+
+    /// Notes that another node has these entries on its disk.
+    pub(crate) fn confirm(&self, entries: &[Entry]) {
+        let mut replica = self.replica();
+        let news = entries.iter().fold(false, |news, entry| replica.confirm(entry) | news);
+        self.shared.departures.send_if_modified(|()| news);
+    }
+
+    /// Every entry but bulk, for a snapshot.
+    pub(crate) fn entries(&self) -> Vec<Entry> {
+        let replica = self.replica();
+        let held = Shard::all()
+            .filter(|shard| !shard.bulk)
+            .flat_map(|shard| replica.index(shard).within(Span::WHOLE));
+        held.map(|held| held.entry.clone()).collect()
+    }
+
+    pub(crate) fn replica(&self) -> MutexGuard<'_, Replica> {
+        self.shared.replica.lock()
+    }
+
+    fn entries_of(&self, collection: &Collection, key: &str) -> Option<Entries> {
+        self.replica().record(collection.name(), key).cloned()
+    }
+
+    fn make_entry(&self, change: &Change) -> Result<Entry, DecodeError> {
+        let Shared { context, signing, writes, .. } = &*self.shared;
+        let seen = self.entries_of(&change.collection, &change.key).unwrap_or_default();
+        let dot =
+            Dot { writer: self.writer(), counter: writes.fetch_add(1, Ordering::Relaxed) + 1 };
+        let signer = signing.applies_to(change.collection.handling).then(|| context.credentials());
+        make_entry(change, &seen, dot, context.clock().stamp(dot), signer)
+    }
+
+    async fn store(&self, entries: Vec<Entry>, source: Source) -> Result<(), StoreError> {
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let (done, outcome) = oneshot::channel();
+        let job = Job { arrival: Arrival { entries, source }, done };
+        self.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
+        outcome.await.map_err(|_| StoreError::Closed)?
+    }
+}
+
+/// Each priority's digest, in hexadecimal.
+pub type Digests = BTreeMap<Priority, String>;
+
+/// Names a record that changed.
+#[derive(Debug, Clone)]
+pub struct Changed(pub(super) Entry);
+
+impl Changed {
+    /// The name of the record's collection.
+    pub fn collection(&self) -> &str {
+        self.0.collection()
+    }
+
+    /// The record's key.
+    pub fn key(&self) -> &str {
+        self.0.key()
+    }
+}
+
+/// Proof of a write on this node's disk, with which to [wait](crate::Node::acknowledge) for it to
+/// get further.
+#[derive(Debug, Clone, Default)]
+pub struct Receipt {
+    pub(crate) entries: Vec<Entry>,
+}
+
+impl Receipt {
+    /// The entries that the write made.
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+}
+
+/// Why a write was not acknowledged. After a store error it may yet be found on the disk.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message describes its variant")]
+pub enum WriteError {
+    #[error("the write is not valid: {0}")]
+    Invalid(#[from] DecodeError),
+    #[error("{0} changes at once are more than the limit of {max}", max = Facts::CHANGES_MAX)]
+    TooMany(usize),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}

@@ -1,1 +1,14 @@
-//! A deterministic simulator and plugin conformance suites for Muster.
+//! A deterministic simulator for Muster.
+//!
+//! [`simulate`] runs real nodes on one paused, seeded runtime. Only links, disks and wall clocks
+//! are replaced, so a seed replays a run exactly and idle time costs nothing.
+//!
+//! A [`Cluster`] runs whole nodes from a profile. Below it, a [`Host`] offers a bare context and
+//! messenger, for testing one plugin alone.
+
+pub mod radio;
+pub mod rules;
+
+mod sim;
+
+pub use sim::*;

@@ -1,19 +1,47 @@
 //! Decisions: what must not be done twice.
-#![allow(unused, clippy::todo)]
+//!
+//! A final decision is an order in a consensus group's ledger. A provisional one is a signed fact,
+//! made by the one node that leads where no quorum is. Who holds a resource is a pure function of
+//! the two, so nodes that know the same agree.
 
+mod authority;
+mod claim;
+mod cluster;
+mod council;
+mod format;
+mod ledger;
+mod machine;
+mod provisional;
+mod regions;
+mod route;
+mod serve;
+mod steward;
+mod view;
+
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+pub use authority::AuthorityConfig;
+pub use claim::{Claim, DecisionError, Request, Resource, Standing};
+pub use cluster::ClusterStatus;
+use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
+use tokio::time::Instant;
 
+use self::claim::{Refusal, check_name};
+use self::council::Council;
+use self::ledger::{Owner, Verb};
+use self::regions::Regions;
 use crate::facts::{Facts, Receipt};
-use crate::net::Messenger;
+use crate::net::{Channel, ChannelId, Messenger};
 use crate::plugin::{
     BuildError, ConsensusError, ConsensusPlugin, Guarantee, Leadership, Members, StateStore,
 };
-use crate::{Context, Profile};
+use crate::{Context, Priority, Profile};
+
+/// A subscriber that is this far behind has to read again.
+const CHANGES_QUEUED_MAX: usize = 1024;
 
 /// What [`Decisions`] is built from.
 pub(crate) struct Setup {
@@ -29,67 +57,154 @@ pub(crate) struct Setup {
 
 /// Who holds what. Clones share the state.
 #[derive(Clone)]
-pub struct Decisions {}
+pub struct Decisions(Arc<Shared>);
+
+struct Shared {
+    context: Context,
+    authority: AuthorityConfig,
+    regions: Regions,
+    /// The fleet's group and, where there are regions, this node's region's.
+    councils: BTreeMap<Owner, Council>,
+    facts: Facts,
+    messenger: Messenger,
+    channel: Channel,
+    members: watch::Receiver<Members>,
+    cluster: watch::Receiver<cluster::Identity>,
+    /// Since when each group that is out of reach has been so.
+    cut_off: Mutex<BTreeMap<Owner, Instant>>,
+    changes: broadcast::Sender<Resource>,
+}
 
 impl Decisions {
     pub(crate) async fn start(setup: Setup) -> Result<Self, BuildError> {
-        todo!()
+        let context = setup.context.child("decisions");
+        let authority: AuthorityConfig = setup.profile.section();
+        let changes = broadcast::Sender::new(CHANGES_QUEUED_MAX);
+        let mut regions = Regions::new(&context, authority.regional);
+        let fleet = Council::join(&setup, regions.fleet_group(), changes.clone()).await?;
+        if fleet.guarantee != Guarantee::Linearizable {
+            regions = Regions::new(&context, false);
+        }
+        let mut councils = BTreeMap::from([(None, fleet)]);
+        if let Some(group) = regions.own_group() {
+            councils.insert(regions.own(), Council::join(&setup, group, changes.clone()).await?);
+        }
+        let Setup { messenger, members, facts, .. } = setup;
+        let (channel, inbox) = messenger.open(ChannelId::DECISIONS)?;
+        let cluster = cluster::start(&context, &messenger, members.clone())?;
+        let shared = Arc::new(Shared {
+            context,
+            authority,
+            regions,
+            councils,
+            facts,
+            messenger,
+            channel,
+            members,
+            cluster,
+            cut_off: Mutex::default(),
+            changes,
+        });
+        shared.context.spawn(shared.clone().serve_all(inbox));
+        steward::start(&shared);
+        Ok(Self(shared))
     }
 
     /// Takes a resource that is free, or that the request [replaces](Request::replacing).
     /// A holder that asks again gets its claim again.
     pub async fn claim(&self, request: Request) -> Result<Claim, DecisionError> {
-        todo!()
+        let Request { resource, holder, replacing, provisional, priority } = request;
+        check_name("a holder", &holder, Resource::NAME_BYTES_MAX)?;
+        let verb = Verb::Claim { holder, replacing };
+        let claim = self.0.ask(&resource, Some(verb), priority, provisional).await?;
+        Ok(claim.ok_or(Refusal::OutcomeUnknown)?)
     }
 
-    /// Frees a resource, given the token of its current claim.
+    /// Frees a resource, given the token of its current claim. A final claim needs a quorum.
     pub async fn release(&self, resource: &Resource, token: u64) -> Result<(), DecisionError> {
-        todo!()
+        let provisional =
+            self.local_holder(resource).is_some_and(|claim| claim.standing != Standing::Final);
+        let verb = Verb::Release { token };
+        self.0.ask(resource, Some(verb), Priority::Mission, provisional).await?;
+        Ok(())
     }
 
     /// The current claim, as fresh as the consensus plugin's guarantee.
     pub async fn holder(&self, resource: &Resource) -> Result<Option<Claim>, DecisionError> {
-        todo!()
+        Ok(self.0.ask(resource, None, Priority::Mission, false).await?)
     }
 
     /// The current claim as far as this node knows. It needs no quorum.
     pub fn local_holder(&self, resource: &Resource) -> Option<Claim> {
-        todo!()
+        self.0.local_holder(resource)
     }
 
     /// Every claim of one kind that this node knows, by the resource's name.
     pub fn local_claims(&self, kind: &str) -> Vec<(String, Claim)> {
-        todo!()
+        let resources = self.0.resources(Some(kind)).into_iter();
+        resources.filter_map(|it| self.local_holder(&it).map(|claim| (it.name, claim))).collect()
     }
 
-    /// Whether it falls to this node to hand out resources of `kind` just now.
+    /// Whether it falls to this node to hand out any resources of `kind` just now.
     pub fn leads(&self, kind: &str) -> bool {
-        todo!()
+        let any = Resource::new(kind, "");
+        self.0.councils.keys().any(|owner| self.0.decides(owner, &any))
     }
 
-    /// Follows the resources whose claim changes.
+    /// Whether it falls to this node to hand out `resource` just now: it leads the group that
+    /// owns it, or leads a cut-off cluster to which the profile delegates it.
+    pub fn decides(&self, resource: &Resource) -> bool {
+        self.0.decides(&self.owner(resource), resource)
+    }
+
+    /// Whether the group that owns `resource` seems to have a quorum within reach.
+    pub fn has_quorum(&self, resource: &Resource) -> bool {
+        self.0.has_quorum(&self.owner(resource))
+    }
+
+    /// The regions that have a consensus group of their own. Most profiles have none.
+    pub fn regions(&self) -> Vec<String> {
+        self.0.regions.names().cloned().collect()
+    }
+
+    /// The region that decides about `resource` as far as this node knows, or `None` for the
+    /// fleet. A resource named `REGION:name` always belongs to that region.
+    pub fn owner(&self, resource: &Resource) -> Option<String> {
+        self.0.owner(resource).0
+    }
+
+    /// Hands a resource to a region, which ends its claim unless that region has it already.
+    ///
+    /// The old owner gives it up to the fleet's group before that passes it on, so it never has
+    /// two owners. After an error it may be left with the fleet.
+    pub async fn transfer(&self, resource: &Resource, region: &str) -> Result<(), DecisionError> {
+        Ok(self.0.transfer(resource, region).await?)
+    }
+
+    /// Follows the resources whose claim or owner may have changed.
     pub fn subscribe(&self) -> broadcast::Receiver<Resource> {
-        todo!()
+        self.0.changes.subscribe()
     }
 
-    /// Waits until this node has every decision and fact that was committed before the call.
+    /// Waits until this node has every decision and fact that its group (where there are regions,
+    /// its region's) committed before the call.
     pub async fn barrier(&self) -> Result<(), DecisionError> {
-        todo!()
+        Ok(self.0.home().barrier(self.0.deadline()).await?)
     }
 
     /// What the consensus plugin promises.
     pub fn guarantee(&self) -> Guarantee {
-        todo!()
+        self.0.home().guarantee
     }
 
-    /// Follows who leads.
+    /// Follows who leads this node's group.
     pub fn leadership(&self) -> watch::Receiver<Leadership> {
-        todo!()
+        self.0.home().leadership.clone()
     }
 
     /// The connected group that this node is in.
     pub fn cluster(&self) -> ClusterStatus {
-        todo!()
+        self.0.cluster.borrow().status(self.0.context.roster())
     }
 
     /// Puts a write's entries in the consensus log.
@@ -98,97 +213,11 @@ impl Decisions {
         receipt: &Receipt,
         timeout: Duration,
     ) -> Result<(), ConsensusError> {
-        todo!()
+        self.0.home().commit(&receipt.entries, Instant::now() + timeout).await
     }
 
     pub(crate) async fn shutdown(&self) {
-        todo!()
+        self.0.context.tasks().stop();
+        futures::future::join_all(self.0.councils.values().map(Council::shutdown)).await;
     }
-}
-
-/// A connected group of nodes.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
-#[non_exhaustive]
-pub struct ClusterStatus {
-    /// The same on every node of the group.
-    pub id: String,
-    /// The name of the node that leads it.
-    pub lead: String,
-}
-
-/// Something that has one holder at a time.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Resource {
-    /// The sort of decision, such as `claim` or `zone`. Each kind has names of its own.
-    pub kind: String,
-    /// Which one.
-    pub name: String,
-}
-
-impl Resource {
-    /// Gathers the parts.
-    pub fn new(kind: impl Into<String>, name: impl Into<String>) -> Self {
-        Self { kind: kind.into(), name: name.into() }
-    }
-}
-
-/// A request for a resource.
-#[derive(Debug, Clone)]
-pub struct Request {}
-
-impl Request {
-    /// Asks that `holder` gets `resource`.
-    pub fn new(resource: Resource, holder: impl Into<String>) -> Self {
-        todo!()
-    }
-
-    /// Takes the resource from the claim with this token, in one step.
-    #[must_use]
-    pub fn replacing(self, token: u64) -> Self {
-        todo!()
-    }
-
-    /// Accepts a provisional grant when no quorum can be reached.
-    #[must_use]
-    pub fn provisional(self, accept: bool) -> Self {
-        todo!()
-    }
-}
-
-/// A resource's holder.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub struct Claim {
-    /// Who has the resource.
-    pub holder: String,
-    /// A fencing number that only grows.
-    pub token: u64,
-    /// Whether the claim can be overturned.
-    pub standing: Standing,
-}
-
-/// Whether a decision can be overturned.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Standing {
-    /// A linearizable plugin committed it.
-    Final,
-    /// It may lose to one made elsewhere.
-    Provisional,
-}
-
-/// Why a decision was not made.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each message describes its variant")]
-pub enum DecisionError {
-    #[error("{} holds it", .0.holder)]
-    Held(Claim),
-    #[error("the token is not that of the current claim")]
-    StaleToken,
-    #[error("{0}")]
-    Invalid(String),
-    #[error(transparent)]
-    Consensus(#[from] ConsensusError),
 }

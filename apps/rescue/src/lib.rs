@@ -1,1 +1,32 @@
-//! Survivors, zones and responder file formats on Muster.
+//! Search and rescue on Muster: who was found, and who searches where.
+//!
+//! [`Rescue::start`] adds the application to a running [`Node`](muster::Node). Survivors, zones
+//! and markers are facts, so any node takes them at any time. Who searches a zone is a decision.
+
+mod error;
+mod follow;
+mod geo;
+mod kind;
+mod markers;
+mod nodes;
+mod page;
+mod quantity;
+mod rescue;
+mod slots;
+mod survivors;
+#[cfg(test)]
+mod testing;
+mod text;
+mod words;
+mod zones;
+
+pub use error::{Error, Invalid};
+pub use geo::{Geometry, Notation, Position};
+pub use kind::Kind;
+pub use markers::{Marker, NewMarker};
+pub use nodes::NodePosition;
+pub use page::Page;
+pub use quantity::{Fraction, Metres};
+pub use rescue::{Rescue, Written};
+pub use survivors::{Amendment, Assessment, Report, Source, Status, Suggestion, Survivor, Triage};
+pub use zones::{NewZone, Zone, ZoneAmendment, ZonePriority, ZoneStatus};

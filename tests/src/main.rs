@@ -1,3 +1,5 @@
 //! The `muster` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    muster_cli::main()
+}

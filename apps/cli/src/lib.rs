@@ -1,1 +1,33 @@
-//! The muster command, its HTTP API and its web page.
+//! The `muster` command, its HTTP API and its web page.
+//!
+//! It is a library, so that a binary with more plugins is the whole command:
+//!
+//! ```no_run
+//! # use muster_storage as my_plugin;
+//! use my_plugin as _;
+//!
+//! fn main() -> std::process::ExitCode {
+//!     muster_cli::main()
+//! }
+//! ```
+#![allow(dead_code, unused_imports)]
+
+mod api;
+mod client;
+mod commands;
+mod deployment;
+mod drill;
+mod folder;
+mod output;
+mod process;
+mod profiles;
+mod server;
+mod web;
+
+pub use commands::main;
+pub use profiles::loader;
+// The linker drops a plugin that nothing mentions.
+use {
+    muster_consensus_raft as _, muster_consensus_ring as _, muster_membership as _,
+    muster_storage as _, muster_transport_libp2p as _, muster_transport_lora as _,
+};

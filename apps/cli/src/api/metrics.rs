@@ -1,0 +1,95 @@
+//! The node's status and counters, in Prometheus's text format.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use muster::node::Status;
+use muster::plugin::MemberState::{Alive, Dead, Left, Suspect};
+
+use super::openapi::{Operation, Output};
+use super::{App, Routes, State};
+
+pub(super) fn routes() -> Routes {
+    Routes::default().get("/metrics", "Figures for Prometheus.", metrics)
+}
+
+async fn metrics(State(app): State<App>) -> Metrics {
+    let mut metrics = Metrics::default();
+    metrics.status(&app.node.status());
+    for (name, count) in app.node.context().health().counters() {
+        let name =
+            name.trim_end_matches("_total").replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+        let help = format!("Count of {} since the node started.", name.replace('_', " "));
+        metrics.single(&format!("{name}_total"), &help, count);
+    }
+    metrics
+}
+
+#[derive(Default)]
+struct Metrics(String);
+
+impl Metrics {
+    fn status(&mut self, status: &Status) {
+        let leads = status.leader.as_ref() == Some(&status.node);
+        self.single("quorum", "Whether decisions can be made from here.", u8::from(status.quorum));
+        self.single("leader", "Whether this node leads its consensus group.", u8::from(leads));
+
+        let states = [("alive", Alive), ("suspect", Suspect), ("dead", Dead), ("left", Left)];
+        let members = states.map(|(name, state)| {
+            (name, status.members.iter().filter(|member| member.state == state).count())
+        });
+        self.family("members", "Members in each state.", "state", members);
+        let phi = status.members.iter().map(|member| (&*member.name, member.phi.min(f64::MAX)));
+        self.family("member_phi", "How suspicious a member's silence is.", "member", phi);
+
+        let links = || status.links.iter().map(|link| (&*link.transport, link));
+        let neighbours = links().map(|(name, link)| (name, link.neighbours.len()));
+        self.family("link_neighbours", "Nodes one hop away.", "transport", neighbours);
+        let sent = links().map(|(name, link)| (name, link.bytes_sent));
+        self.family("link_sent_bytes_total", "Bytes handed to a transport.", "transport", sent);
+        let received = links().map(|(name, link)| (name, link.bytes_received));
+        self.family("link_received_bytes_total", "Bytes from a transport.", "transport", received);
+
+        let mut warnings = BTreeMap::<_, usize>::new();
+        status.warnings.iter().for_each(|warning| *warnings.entry(warning.code).or_default() += 1);
+        self.family("warnings", "Warnings that stand.", "code", warnings);
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+        self.header(name, help);
+        self.0 += &format!("muster_{name} {value}\n");
+    }
+
+    fn family<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        label: &str,
+        samples: impl IntoIterator<Item = (&'a str, impl Display)>,
+    ) {
+        self.header(name, help);
+        for (text, value) in samples {
+            let text = text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+            self.0 += &format!("muster_{name}{{{label}=\"{text}\"}} {value}\n");
+        }
+    }
+
+    fn header(&mut self, name: &str, help: &str) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP muster_{name} {help}\n# TYPE muster_{name} {kind}\n");
+    }
+}
+
+impl IntoResponse for Metrics {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], self.0).into_response()
+    }
+}
+
+impl Output for Metrics {
+    fn describe(operation: &mut Operation<'_>) {
+        operation.raw_reply("text/plain", "Prometheus's text format.");
+    }
+}

@@ -1,0 +1,97 @@
+//! The HTTP API.
+//!
+//! A handler takes this module's extractors and returns its replies. Those describe themselves,
+//! so the handler's signature is also its entry in `/openapi.json`.
+
+mod auth;
+pub(crate) mod collections;
+pub(crate) mod decisions;
+pub(crate) mod documents;
+mod drill;
+mod error;
+mod events;
+mod extract;
+mod metrics;
+mod openapi;
+mod reply;
+pub(crate) mod rescue;
+mod routes;
+mod status;
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+pub(crate) use auth::Tokens;
+pub(crate) use axum::extract::State;
+pub(crate) use axum::http::StatusCode;
+pub(crate) use error::{ApiError, ApiResult};
+pub(crate) use events::{Cause, Event};
+pub(crate) use extract::{Json, PAGE_ITEMS_MAX, Paging, Path, Query, Raw, Wanted};
+use muster::Node;
+use muster::plugin::Registration;
+use muster::profile::Section;
+use muster_rescue::Rescue;
+pub(crate) use reply::{Acked, Created, Download, List};
+pub(crate) use routes::Routes;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tokio_util::sync::CancellationToken;
+
+use crate::drill::Cuts;
+
+/// What handlers share. Clones are cheap.
+#[derive(Clone)]
+pub(crate) struct App {
+    pub(crate) node: Node,
+    pub(crate) rescue: Rescue,
+    pub(crate) cuts: Option<Cuts>,
+    /// Cancelled when the server stops, which ends the replies that would never end.
+    pub(crate) closing: CancellationToken,
+    journal: events::Journal,
+}
+
+impl App {
+    /// Starts the applications on a running node.
+    pub(crate) fn start(node: Node, cuts: Option<Cuts>) -> Self {
+        let journal = events::Journal::start(&node);
+        let rescue = Rescue::start(&node);
+        Self { node, rescue, cuts, closing: CancellationToken::new(), journal }
+    }
+}
+
+/// The HTTP API and the web page.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ApiConfig {
+    /// The address and port to serve on. Beyond 127.0.0.1, the token crosses the network unencrypted.
+    pub(crate) listen: SocketAddr,
+    /// Lets `PUT /v1/drill` cut this node's links, for exercises. Leave it off in the field.
+    pub(crate) drill: bool,
+}
+
+impl Default for ApiConfig {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 7400).into(), drill: false }
+    }
+}
+
+impl Section for ApiConfig {}
+
+muster::register!(Registration::section::<ApiConfig>("api"));
+
+pub(crate) fn router(app: App, tokens: Tokens, extra: Routes) -> axum::Router {
+    let guard = axum::middleware::from_fn_with_state(tokens, auth::require_token);
+    let guarded = routes().merge(extra).into_router().layer(guard);
+    let open = axum::Router::new().route(status::HEALTH_PATH, axum::routing::get(status::health));
+    open.merge(crate::web::router()).merge(guarded).with_state(app)
+}
+
+fn routes() -> Routes {
+    status::routes()
+        .merge(rescue::routes())
+        .merge(decisions::routes())
+        .merge(collections::routes())
+        .merge(documents::routes())
+        .merge(events::routes())
+        .merge(metrics::routes())
+        .merge(drill::routes())
+}

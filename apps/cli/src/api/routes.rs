@@ -1,0 +1,105 @@
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::Request;
+use axum::handler::Handler;
+use axum::http::{Method, Uri};
+use axum::middleware::map_request;
+use axum::routing::{MethodFilter, MethodRouter};
+use muster::text::nearest;
+
+use super::openapi::{Described, Document, Operation};
+use super::{ApiError, ApiResult, App, Json, StatusCode};
+
+const DOCUMENT_PATH: &str = "/openapi.json";
+
+/// Routes, each with its description.
+#[derive(Default)]
+pub(crate) struct Routes(Vec<Route>);
+
+struct Route {
+    method: Method,
+    path: &'static str,
+    summary: &'static str,
+    describe: fn(&mut Operation<'_>),
+    handler: MethodRouter<App>,
+}
+
+macro_rules! verbs {
+    ($($verb:ident $method:ident),*) => {$(
+        pub(crate) fn $verb<H, T: 'static, Inputs>(
+            mut self,
+            path: &'static str,
+            summary: &'static str,
+            handler: H,
+        ) -> Self
+        where
+            H: Handler<T, App> + Described<Inputs>,
+        {
+            let handler = axum::routing::on(MethodFilter::$method, handler);
+            let describe = <H as Described<Inputs>>::describe;
+            self.0.push(Route { method: Method::$method, path, summary, describe, handler });
+            self
+        }
+    )*};
+}
+
+impl Routes {
+    verbs!(get GET, post POST, put PUT, patch PATCH, delete DELETE);
+
+    pub(crate) fn merge(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        self
+    }
+
+    /// The routes, their OpenAPI document, and errors for all else.
+    pub(super) fn into_router(self) -> Router<App> {
+        let mut document = Document::new();
+        let mut router = Router::new();
+        for route in self.0 {
+            let mut operation = document.add(&route.method, route.path, route.summary);
+            (route.describe)(&mut operation);
+            let known: Arc<[String]> = operation.query_names().into();
+            let strict = move |request| std::future::ready(refuse_unknown(request, &known));
+            router = router.route(route.path, route.handler.route_layer(map_request(strict)));
+        }
+        let mut own = document.add(&Method::GET, DOCUMENT_PATH, "This description.");
+        own.raw_reply("application/json", "OpenAPI 3.1.");
+        let document = Arc::new(document.finish());
+        (router.route(DOCUMENT_PATH, axum::routing::get(|| async { Json(document) })))
+            .method_not_allowed_fallback(wrong_method)
+            .fallback(no_route)
+    }
+}
+
+/// A misspelt `ack` or `consistent` must not pass for the weaker default.
+fn refuse_unknown(request: Request, known: &[String]) -> ApiResult<Request> {
+    let pairs = request.uri().query().unwrap_or_default().split('&');
+    let mut names = pairs.filter_map(|pair| pair.split('=').next()).filter(|name| !name.is_empty());
+    let Some(unknown) = names.find(|name| known.iter().all(|known| known != name)) else {
+        return Ok(request);
+    };
+    let remedy = match nearest(unknown, known.iter().map(String::as_str)) {
+        Some(near) => format!("did you mean {near:?}?"),
+        None if known.is_empty() => "this route takes none".to_owned(),
+        None => format!("this route takes {}", known.join(", ")),
+    };
+    Err(ApiError::invalid(format!("unknown query parameter {unknown:?}; {remedy}")))
+}
+
+async fn wrong_method(method: Method, uri: Uri) -> ApiError {
+    let message = format!("{} does not take {method}", uri.path());
+    ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "wrong-method", message)
+}
+
+async fn no_route(uri: Uri) -> ApiError {
+    ApiError::not_found(format!("there is no route {}; {DOCUMENT_PATH} lists them", uri.path()))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_two_routes_clash() {
+        assert!(super::super::routes().into_router().has_routes());
+    }
+}

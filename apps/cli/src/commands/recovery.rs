@@ -1,0 +1,10 @@
+//! Backup, restore and the recovery of a lost quorum.
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {}
+
+impl Command {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {}
+    }
+}

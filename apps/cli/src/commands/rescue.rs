@@ -1,0 +1,10 @@
+//! Reporting, listing, import and export.
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {}
+
+impl Command {
+    pub(super) fn run(self) -> anyhow::Result<()> {
+        match self {}
+    }
+}

@@ -1,0 +1,172 @@
+//! The keys, addresses and folders of a new deployment.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context as _, bail, ensure};
+use muster::Profile;
+use muster::identity::{Issuer, Subject};
+use muster::plugin::{Description, Kind, registered};
+use toml::{Table, Value};
+
+use crate::api::ApiConfig;
+use crate::folder::{NodeFolder, random};
+use crate::profiles;
+
+pub(crate) const ISSUER_FILE: &str = "issuer.key";
+/// Ports that no common system hands out for outgoing connections.
+const LOOPBACK_PORTS: Range<u16> = 10_000..32_768;
+const PORT_TRIES: usize = 100;
+
+pub(crate) struct Deployment {
+    pub(crate) nodes: Vec<PlannedNode>,
+    /// What the profile's checks had to say.
+    pub(crate) notes: Vec<String>,
+}
+
+pub(crate) struct PlannedNode {
+    pub(crate) subject: Subject,
+    pub(crate) host: IpAddr,
+    pub(crate) api: SocketAddr,
+    /// The port of its first transport. Further ones follow it.
+    port: u16,
+    toml: String,
+}
+
+impl Deployment {
+    /// Gives each node its addresses and profile. Without `hosts`, all are on loopback.
+    pub(crate) fn plan(
+        profile_name: &str,
+        subjects: Vec<Subject>,
+        hosts: &[IpAddr],
+    ) -> anyhow::Result<Self> {
+        let profile = profiles::named(profile_name)?.nodes(subjects.len()).load()?;
+        // A node's folder cannot refer to a file outside it, so it gets that file's settings.
+        let base: Table = if profiles::is_built_in(profile_name) {
+            Table::from_iter([("extends".to_owned(), profile_name.into())])
+        } else {
+            profile.to_toml().parse()?
+        };
+        let transports = addressed_transports(&profile)?;
+        let mut nodes = place(subjects, hosts, &profile, transports.len())?;
+        for index in 0..nodes.len() {
+            let mut settings = base.clone();
+            table(&mut settings, &["api"]).insert("listen".into(), text(nodes[index].api));
+            for (offset, transport) in (0..).zip(&transports) {
+                let options = table(&mut settings, &["transport", transport.name]);
+                address(options, transport, offset, &nodes, index);
+            }
+            let name = &nodes[index].subject.name;
+            let header = format!("# Node {name}. `muster plugins` lists every option.");
+            nodes[index].toml = format!("{header}\n{settings}");
+        }
+        let own = profiles::loader().text("the new profile", &nodes[0].toml).nodes(nodes.len());
+        Ok(Self { notes: own.load()?.notes().to_vec(), nodes })
+    }
+
+    /// Makes the keys, and writes one folder for each node. It overwrites nothing.
+    pub(crate) fn write(&self, dir: &Path) -> anyhow::Result<Vec<NodeFolder>> {
+        let names = self.nodes.iter().map(|node| node.subject.name.as_str());
+        for path in [ISSUER_FILE].into_iter().chain(names).map(|name| dir.join(name)) {
+            ensure!(
+                path.symlink_metadata().is_err(),
+                "{} already exists, and new keys would cut off the nodes that use it; \
+                 choose another folder",
+                path.display()
+            );
+        }
+        std::fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
+        let issuer = Issuer::from_secret(random()?);
+        issuer.save(&dir.join(ISSUER_FILE))?;
+        let secrets = self.nodes.iter().map(|node| Ok((node.subject.clone(), random()?)));
+        let credentials = issuer.found(secrets.collect::<anyhow::Result<Vec<_>>>()?);
+        (self.nodes.iter().zip(&credentials))
+            .map(|(node, keys)| NodeFolder::create(&dir.join(&node.subject.name), keys, &node.toml))
+            .collect()
+    }
+}
+
+/// The profile's transports that have the options `listen` and `seeds`.
+fn addressed_transports(profile: &Profile) -> anyhow::Result<Vec<Description>> {
+    let mut transports = registered()?;
+    transports.retain(|it| {
+        it.kind == Kind::Transport
+            && profile.transports().iter().any(|(name, _)| name == it.name)
+            && ["listen", "seeds"].iter().all(|key| it.options.iter().any(|it| it.key == *key))
+    });
+    Ok(transports)
+}
+
+fn place(
+    subjects: Vec<Subject>,
+    hosts: &[IpAddr],
+    profile: &Profile,
+    transports: usize,
+) -> anyhow::Result<Vec<PlannedNode>> {
+    let ports_each = 1 + transports;
+    let first = if hosts.is_empty() { free_ports(subjects.len() * ports_each)? } else { 0 };
+    let node = |(index, subject): (usize, Subject)| {
+        let (host, api, port) = match hosts.get(index) {
+            Some(host) => {
+                let api = profile.section::<ApiConfig>().listen;
+                (*host, api, ApiConfig::default().listen.port() + 1)
+            }
+            None => {
+                let port = first + (index * ports_each) as u16;
+                (Ipv4Addr::LOCALHOST.into(), (Ipv4Addr::LOCALHOST, port).into(), port + 1)
+            }
+        };
+        PlannedNode { subject, host, api, port, toml: String::new() }
+    };
+    Ok(subjects.into_iter().enumerate().map(node).collect())
+}
+
+/// Tells one transport of node `own` where it and the others listen.
+fn address(
+    options: &mut Table,
+    transport: &Description,
+    offset: u16,
+    nodes: &[PlannedNode],
+    own: usize,
+) {
+    let option = |key| transport.options.iter().find(|option| option.key == key);
+    let at = |node: &PlannedNode| text(SocketAddr::new(node.host, node.port + offset));
+    let listen = at(&nodes[own]);
+    let takes_list = option("listen").is_some_and(|listen| listen.takes.starts_with("list"));
+    options.insert("listen".into(), if takes_list { vec![listen].into() } else { listen });
+    let others = nodes.iter().enumerate().filter(|(index, _)| *index != own);
+    let mut seeds = options.get("seeds").and_then(Value::as_array).cloned().unwrap_or_default();
+    seeds.extend(others.map(|(_, node)| at(node)));
+    options.insert("seeds".into(), seeds.into());
+    if option("mdns").is_some() && nodes[own].host.is_loopback() {
+        options.insert("mdns".into(), false.into());
+    }
+}
+
+/// The first of `count` free ports. A random place keeps clear of deployments that are not running.
+fn free_ports(count: usize) -> anyhow::Result<u16> {
+    let is_free = |port| {
+        let address = (Ipv4Addr::LOCALHOST, port);
+        TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
+    };
+    let places = LOOPBACK_PORTS.len().saturating_sub(count).max(1) as u32;
+    for _ in 0..PORT_TRIES {
+        let first = LOOPBACK_PORTS.start + (u32::from_le_bytes(random()?) % places) as u16;
+        if (first..).take(count).all(is_free) {
+            return Ok(first);
+        }
+    }
+    bail!("cannot find {count} free ports in a row on 127.0.0.1")
+}
+
+fn table<'a>(settings: &'a mut Table, path: &[&str]) -> &'a mut Table {
+    path.iter().fold(settings, |table, key| {
+        let value = table.entry(*key).or_insert_with(|| Table::new().into());
+        value.as_table_mut().expect("the profile has been checked")
+    })
+}
+
+fn text(address: SocketAddr) -> Value {
+    address.to_string().into()
+}

@@ -29,6 +29,9 @@ pub trait Consensus: Send + Sync + 'static {
     /// Waits until this node has applied every command that was answered before the call.
     async fn read_barrier(&self, timeout: Duration) -> Result<(), ConsensusError>;
 
+    /// Says who belongs to the group from now on, after nodes were enrolled or revoked.
+    fn regroup(&self, _nodes: BTreeSet<NodeId>) {}
+
     /// Hands over whatever this node leads, and stops.
     async fn shutdown(&self) {}
 }
@@ -38,6 +41,7 @@ pub trait Consensus: Send + Sync + 'static {
 /// The machine loads its own state from the store before the plugin starts. It writes changes to
 /// the `batch` that it is given, to which the plugin adds its position in the log. The plugin
 /// commits the batches in order, retrying one that fails, so state and position never part.
+/// A batch may reach the store after the next call, so the machine answers from its memory.
 #[async_trait]
 pub trait StateMachine: Send + Sync + 'static {
     /// Applies commands in order, and answers each. An error means that none was applied, and
@@ -102,14 +106,24 @@ impl ConsensusSetup {
 pub struct Group {
     /// Tells the group from others in the deployment.
     pub id: u8,
-    /// Everyone who applies its commands. The plugin chooses the voters among them.
+    /// Everyone who applies its commands. The plugin chooses the voters among them, spread
+    /// evenly over their regions.
     pub nodes: BTreeSet<NodeId>,
+    /// How many should vote, where the plugin's own setting is not to decide.
+    pub voters: Option<usize>,
 }
 
 impl Group {
     /// Gathers the parts.
     pub fn new(id: u8, nodes: impl IntoIterator<Item = NodeId>) -> Self {
-        Self { id, nodes: nodes.into_iter().collect() }
+        Self { id, nodes: nodes.into_iter().collect(), voters: None }
+    }
+
+    /// Sets how many should vote.
+    #[must_use]
+    pub fn with_voters(mut self, voters: usize) -> Self {
+        self.voters = Some(voters);
+        self
     }
 }
 

@@ -27,7 +27,22 @@ pub trait StateStore: Send + Sync + 'static {
     /// Queues `batch` at once, so that batches take effect in the order of the calls, awaited
     /// or not. When the result is `Ok`, reads see the batch and, unless it is
     /// [relaxed](Batch::relaxed), it and all before it survive a power cut.
+    ///
+    /// When the disk fails a batch, those queued behind it fail too. A batch whose sync failed
+    /// may still turn up later, whole and in its place.
     fn commit(&self, batch: Batch) -> Commit;
+
+    /// A batch that rebuilds the store from empty. The default reads table by table, so it
+    /// shows one instant only while nothing is being written.
+    async fn dump(&self) -> Result<Batch, StoreError> {
+        let mut batch = Batch::new();
+        for table in self.tables().await? {
+            for (key, value) in self.scan(&table, Scan::after(None, usize::MAX)).await? {
+                batch.put(&table, key, value);
+            }
+        }
+        Ok(batch)
+    }
 
     /// Finishes queued batches and releases the store's files.
     async fn close(&self) {}
@@ -111,6 +126,13 @@ impl Batch {
     /// Removes a range of a log's items.
     pub fn truncate(&mut self, log: &str, indices: impl RangeBounds<u64>) -> &mut Self {
         self.push(log, Write::DeleteRange(log_keys(indices)))
+    }
+
+    /// Adds the writes of `later`. The result is relaxed only if both were.
+    pub fn extend(&mut self, later: Self) -> &mut Self {
+        self.writes.extend(later.writes);
+        self.relaxed &= later.relaxed;
+        self
     }
 
     /// The writes in order, each with its table.

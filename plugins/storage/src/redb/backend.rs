@@ -1,0 +1,148 @@
+//! What redb takes for its file.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use muster::plugin::StoreError;
+use parking_lot::Mutex;
+use redb::{BackendError, StorageBackend};
+
+use super::tables::io_error;
+
+const PAGE_BYTES: usize = 4096;
+
+/// A file that outlives the databases opened on it, since redb gives up after one failed write.
+#[derive(Debug, Clone)]
+pub(super) struct Disk {
+    file: Arc<dyn StorageBackend>,
+    pub(super) cache_bytes: usize,
+    _lock: Option<Arc<File>>,
+}
+
+impl Disk {
+    pub(super) fn new(file: Arc<dyn StorageBackend>, cache_bytes: usize) -> Self {
+        Self { file, cache_bytes, _lock: None }
+    }
+
+    /// Keeps `lock` for as long as anything can reach the file.
+    pub(super) fn holding(self, lock: File) -> Self {
+        Self { _lock: Some(Arc::new(lock)), ..self }
+    }
+
+    /// A view whose writes stay in memory. Opening a database writes, so this is how one is read
+    /// on a disk that takes no writes.
+    pub(super) fn scratch(&self) -> Result<Self, StoreError> {
+        let len = self.file.len().map_err(|error| io_error(io::Error::other(error)))?;
+        let changes = Mutex::new(Changes { len, file_len: len, pages: BTreeMap::new() });
+        Ok(Self { file: Arc::new(Scratch { file: self.file.clone(), changes }), ..self.clone() })
+    }
+}
+
+impl StorageBackend for Disk {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.file.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.file.read(offset, out)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.file.set_len(len)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        self.file.sync_data()
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.file.write(offset, data)
+    }
+}
+
+#[derive(Debug)]
+struct Scratch {
+    file: Arc<dyn StorageBackend>,
+    changes: Mutex<Changes>,
+}
+
+#[derive(Debug)]
+struct Changes {
+    len: u64,
+    /// How much of the file still shows through.
+    file_len: u64,
+    /// By offset.
+    pages: BTreeMap<u64, Vec<u8>>,
+}
+
+impl Scratch {
+    fn read_file(&self, file_len: u64, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        let held = file_len.saturating_sub(offset).min(out.len() as u64);
+        let (held, beyond) = out.split_at_mut(held as usize);
+        beyond.fill(0);
+        if held.is_empty() { Ok(()) } else { self.file.read(offset, held) }
+    }
+}
+
+impl StorageBackend for Scratch {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.changes.lock().len)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        let changes = self.changes.lock();
+        if offset.saturating_add(out.len() as u64) > changes.len {
+            return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+        }
+        self.read_file(changes.file_len, offset, out)?;
+        for (page, in_page, in_buffer) in pages(offset, out.len()) {
+            if let Some(page) = changes.pages.get(&page) {
+                out[in_buffer].copy_from_slice(&page[in_page]);
+            }
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        let mut changes = self.changes.lock();
+        changes.len = len;
+        changes.file_len = changes.file_len.min(len);
+        // redb's lengths are whole pages.
+        changes.pages.split_off(&len);
+        Ok(())
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        let Changes { file_len, pages: changed, .. } = &mut *self.changes.lock();
+        for (page, in_page, in_buffer) in pages(offset, data.len()) {
+            let page = match changed.entry(page) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) => {
+                    let mut bytes = vec![0; PAGE_BYTES];
+                    self.read_file(*file_len, page, &mut bytes)?;
+                    entry.insert(bytes)
+                }
+            };
+            page[in_page].copy_from_slice(&data[in_buffer]);
+        }
+        Ok(())
+    }
+}
+
+/// The pages that a buffer at `offset` touches, each with the overlap's place in both.
+fn pages(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>, Range<usize>)> {
+    let end = offset + len as u64;
+    (offset - offset % PAGE_BYTES as u64..end).step_by(PAGE_BYTES).map(move |page| {
+        let overlap = offset.max(page)..end.min(page + PAGE_BYTES as u64);
+        let within = |base| (overlap.start - base) as usize..(overlap.end - base) as usize;
+        (page, within(page), within(offset))
+    })
+}

@@ -6,8 +6,10 @@
 //! A [`Cluster`] runs whole nodes from a profile. Below it, a [`Host`] offers a bare context and
 //! messenger, for testing one plugin alone.
 
+pub mod check;
 pub mod radio;
 pub mod rules;
+pub mod story;
 
 mod sim;
 

@@ -1,21 +1,12 @@
 //! What the simulations share.
 #![allow(dead_code, unused_imports, reason = "filled in while its users are written")]
 
-use std::fmt;
 use std::time::Duration;
 
 use muster::Profile;
 use muster::plugin::Link;
-use muster::profile::Loader;
+pub(crate) use muster_testkit::simulate;
 use muster_testkit::{Cluster, ClusterBuilder, Sim};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::fmt::time::FormatTime;
-use tracing_subscriber::prelude::*;
-use {
-    muster_consensus_raft as _, muster_consensus_ring as _, muster_membership as _,
-    muster_storage as _, muster_transport_libp2p as _, muster_transport_lora as _,
-};
 
 /// A link like libp2p's on a local network.
 pub(crate) const LAN: Link = {
@@ -24,35 +15,16 @@ pub(crate) const LAN: Link = {
     link
 };
 
-const BUILDING_FLOOR: &str = r#"
-[transport.libp2p]
-[membership]
-plugin = "swim"
-[consensus]
-plugin = "raft"
-[store]
-plugin = "redb"
-"#;
-
-/// [`muster_testkit::simulate`], with the log that `MUSTER_LOG` selects, in virtual time.
-pub(crate) fn simulate<T>(seed: u64, scenario: impl AsyncFnOnce(Sim) -> T) -> T {
-    muster_testkit::simulate(seed, async |sim| {
-        let wanted = std::env::var("MUSTER_LOG").ok();
-        let _log = wanted.map(|wanted| {
-            let filter: Targets = wanted.parse().expect("MUSTER_LOG is like info,openraft=warn");
-            let lines = tracing_subscriber::fmt::layer().with_test_writer().with_ansi(false);
-            let lines = lines.with_timer(VirtualTime(sim.clone()));
-            tracing_subscriber::registry().with(lines).with(filter).set_default()
-        });
-        scenario(sim).await
-    })
+/// A built-in profile with some `KEY=VALUE` settings.
+pub(crate) fn profile(name: &str, settings: &[&str]) -> Profile {
+    let loader = muster_cli::loader().text("the test", &format!("extends = {name:?}"));
+    let loader = settings.iter().fold(loader, |loader, setting| loader.set(setting));
+    loader.load().unwrap_or_else(|problems| panic!("{problems}"))
 }
 
 /// The `building-floor` profile with some `KEY=VALUE` settings.
 pub(crate) fn building_floor(settings: &[&str]) -> Profile {
-    let loader = Loader::default().text("building-floor", BUILDING_FLOOR);
-    let loader = settings.iter().fold(loader, |loader, setting| loader.set(setting));
-    loader.load().unwrap_or_else(|problems| panic!("{problems}"))
+    profile("building-floor", settings)
 }
 
 /// Prepares `nodes` nodes of `building-floor` with some `KEY=VALUE` settings.
@@ -71,12 +43,4 @@ pub(crate) const fn secs(seconds: u64) -> Duration {
 
 pub(crate) const fn millis(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
-}
-
-struct VirtualTime(Sim);
-
-impl FormatTime for VirtualTime {
-    fn format_time(&self, writer: &mut Writer<'_>) -> fmt::Result {
-        write!(writer, "{:9.3}", self.0.elapsed().as_secs_f64())
-    }
 }

@@ -132,6 +132,12 @@ impl Cluster {
         self.with(number, |member| member.profile.clone())
     }
 
+    /// The links that a host's transports declare, by name.
+    pub fn links(&self, number: usize) -> BTreeMap<String, Link> {
+        let transports = self.profile(number).transports().into_iter();
+        transports.map(|(name, plugin)| (name, plugin.link())).chain(self.0.links.clone()).collect()
+    }
+
     /// The node on a host, unless it is down.
     pub fn try_node(&self, number: usize) -> Option<Node> {
         self.with(number, |member| member.up().map(|(node, _)| node.clone()))
@@ -169,13 +175,10 @@ impl Cluster {
     pub async fn try_restart(&self, number: usize) -> Result<Node, StartError> {
         let (host, profile) = (self.host(number), self.profile(number));
         host.crash();
-        let mut links: BTreeMap<_, _> =
-            profile.transports().into_iter().map(|(name, plugin)| (name, plugin.link())).collect();
-        links.extend(self.0.links.clone());
         let store = profile.store();
         let mut builder =
             Node::builder(host.credentials().clone(), profile).environment(host.environment());
-        for (name, link) in links {
+        for (name, link) in self.links(number) {
             builder = builder.transport(&name, host.transport(&name, link));
         }
         // A store that forgets has no disk to replace.

@@ -2,6 +2,7 @@ mod clock;
 mod cluster;
 mod disk;
 mod host;
+mod log;
 mod network;
 mod port;
 mod tables;
@@ -33,6 +34,8 @@ pub const REPLAY_IS_EXACT: bool = cfg!(tokio_unstable);
 
 /// Runs `scenario` in virtual time, on this thread, with all randomness drawn from `seed`.
 ///
+/// `MUSTER_LOG`, such as `info,openraft=warn`, sends the nodes' log to stderr.
+///
 /// # Panics
 ///
 /// If it is called from within a tokio runtime.
@@ -44,6 +47,7 @@ pub fn simulate<T>(seed: u64, scenario: impl AsyncFnOnce(Sim) -> T) -> T {
     let runtime = builder.build().expect("a runtime without I/O needs nothing from the system");
     runtime.block_on(async {
         let sim = Sim::new(seed);
+        let _log = log::start(&sim);
         let _epitaph = Epitaph(sim.clone());
         scenario(sim).await
     })

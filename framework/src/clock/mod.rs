@@ -1,10 +1,37 @@
 //! The time of day, which no node can be trusted to know.
+//!
+//! Nodes keep a shared *mesh time*: the time on which the most wall clocks agree. Writes are
+//! stamped with it. A node that finds its mesh time was wrong publishes a correction as a fact, and
+//! stamps from the future that nobody corrects are quarantined by a fact too. So every node orders
+//! concurrent writes alike, and a wrong clock wins nothing.
+
+mod beacon;
+mod config;
+mod corrections;
+mod driver;
+mod mesh;
+mod pace;
+mod peer;
+mod stamps;
+mod status;
+#[cfg(test)]
+mod tests;
+mod timestamp;
+mod witness;
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+pub use config::ClockConfig;
+pub(crate) use corrections::Corrections;
+pub(crate) use driver::start;
+use mesh::Mesh;
+use parking_lot::{Mutex, MutexGuard};
+pub use status::{ClockStatus, PeerClock};
+pub use timestamp::Timestamp;
+use timestamp::{duration, micros};
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 
 use crate::facts::Dot;
 
@@ -22,72 +49,80 @@ impl WallClock for SystemClock {
     }
 }
 
-/// A hybrid logical timestamp: milliseconds since the Unix epoch, then a five-bit tie-break that
-/// carries into them. It fits 48 bits until the year 2248.
-#[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct Timestamp(pub(crate) u64);
-
-impl Timestamp {
-    const LOGICAL_BITS: u32 = 5;
-    pub(crate) const MAX: Self = Self((1 << 48) - 1);
-
-    /// The first timestamp at a time since the Unix epoch.
-    pub fn from_unix(time: Duration) -> Self {
-        Self((time.as_millis() << Self::LOGICAL_BITS).min(Self::MAX.0.into()) as u64)
-    }
-
-    /// The time since the Unix epoch.
-    pub fn to_unix(self) -> Duration {
-        Duration::from_millis(self.0 >> Self::LOGICAL_BITS)
-    }
-}
-
-/// A node's time of day and its hybrid logical clock.
+/// A node's mesh time and its hybrid logical clock.
 pub struct Clock {
     wall: Arc<dyn WallClock>,
-    last: Mutex<Timestamp>,
+    started: Instant,
+    mesh: Mutex<Mesh>,
+    corrections: watch::Sender<Arc<Corrections>>,
+    /// Wakes the driver when the wall clock has stepped.
+    stepped: Notify,
+    /// Wakes the witness when there is something to correct or to quarantine.
+    evidence: Notify,
 }
 
 impl Clock {
-    pub(crate) fn new(wall: Arc<dyn WallClock>) -> Self {
-        Self { wall, last: Mutex::default() }
+    /// Mesh time since the Unix epoch. It goes back only when it is found to have been wrong by
+    /// more than [`ClockConfig::skew_max`].
+    pub fn now(&self) -> Duration {
+        duration(self.mesh().show_time())
     }
 
-    /// The node's best estimate of the time since the Unix epoch.
-    pub fn now(&self) -> Duration {
-        self.wall.now()
+    /// How far [`Clock::now`] may be from the clock that the mesh follows.
+    pub fn error(&self) -> Duration {
+        duration(self.mesh().error())
+    }
+
+    /// How long ago this clock was last compared with another node's.
+    pub fn partition_age(&self) -> Duration {
+        duration(self.mesh().partition_age())
+    }
+
+    pub(crate) fn new(wall: Arc<dyn WallClock>) -> Self {
+        Self {
+            mesh: Mutex::new(Mesh::new(micros(wall.now()))),
+            wall,
+            started: Instant::now(),
+            corrections: watch::Sender::default(),
+            stepped: Notify::new(),
+            evidence: Notify::new(),
+        }
     }
 
     /// The timestamp for a new write.
-    pub(crate) fn stamp(&self, _dot: Dot) -> Timestamp {
-        let mut last = self.last.lock();
-        *last = Timestamp(last.0 + 1).max(Timestamp::from_unix(self.now())).min(Timestamp::MAX);
-        *last
+    pub(crate) fn stamp(&self, dot: Dot) -> Timestamp {
+        let mut mesh = self.mesh();
+        let time = mesh.show_time();
+        mesh.stamps.next(dot.counter, time)
     }
 
-    /// Takes note of a timestamp from a peer or from disk.
+    /// Takes note of a timestamp from a peer or from disk. One from the future moves nothing.
     pub(crate) fn observe(&self, timestamp: Timestamp) {
-        if timestamp.to_unix() <= self.now() + Duration::from_secs(1) {
-            let mut last = self.last.lock();
-            *last = timestamp.max(*last);
+        let mut mesh = self.mesh();
+        if timestamp.micros() <= mesh.time() + mesh.limits.skew {
+            mesh.stamps.follow(timestamp);
+        } else {
+            mesh.stamps.saw_future = true;
+            self.evidence.notify_one();
         }
     }
 
     /// What replicated evidence says about wrong timestamps.
     pub(crate) fn corrections(&self) -> Arc<Corrections> {
-        Arc::default()
+        self.corrections.borrow().clone()
     }
-}
 
-/// What replicated evidence says about wrong timestamps. Equal evidence gives equal corrections.
-#[derive(Debug, Default)]
-pub(crate) struct Corrections {}
+    /// Follows the corrections, with which the values of records can change.
+    pub(crate) fn watch_corrections(&self) -> watch::Receiver<Arc<Corrections>> {
+        self.corrections.subscribe()
+    }
 
-impl Corrections {
-    /// The timestamp that merge rules see for a write.
-    pub(crate) fn apply(&self, _dot: Dot, timestamp: Timestamp) -> Timestamp {
-        timestamp
+    /// The mesh, brought up to this moment.
+    fn mesh(&self) -> MutexGuard<'_, Mesh> {
+        let mut mesh = self.mesh.lock();
+        if mesh.handle_reading(micros(self.started.elapsed()), micros(self.wall.now())) {
+            self.stepped.notify_one();
+        }
+        mesh
     }
 }

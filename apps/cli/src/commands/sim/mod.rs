@@ -78,7 +78,8 @@ impl Command {
         let Self::Sim(command) = self;
         let Some(story) = &command.story else {
             let lines = vocabulary().reference().into_iter();
-            let lines: Vec<_> = lines.map(|(usage, about)| format!("{usage}\n    {about}")).collect();
+            let lines: Vec<_> =
+                lines.map(|(usage, about)| format!("{usage}\n    {about}")).collect();
             return Ok(output::line(lines.join("\n"))?);
         };
         let source = Source::find(story, command.encoding)?;

@@ -16,7 +16,11 @@ const ZONE_SIZE: f64 = 0.002;
 pub(super) fn add(vocabulary: Vocabulary) -> Vocabulary {
     vocabulary
         .prepare(|_, cluster| cluster.app(Rescue::start))
-        .event("report NODE ID TRIAGE [ack ACK]", "Reports a survivor somewhere on the site.", report)
+        .event(
+            "report NODE ID TRIAGE [ack ACK]",
+            "Reports a survivor somewhere on the site.",
+            report,
+        )
         .event("assess NODE ID TRIAGE [ack ACK]", "Changes a survivor's triage.", assess)
         .event("zone NODE ID [priority N]", "Draws a zone somewhere on the site.", zone)
         .event("clear NODE ID", "Marks a zone as searched.", clear)
@@ -109,17 +113,21 @@ fn assigned(words: &mut Words<'_>) -> Result<Probe, String> {
     let id = if words.keyword("all") { None } else { Some(words.word("an id")?) };
     let searchers = words.clause("to", Words::nodes)?;
     Ok(Probe::new(move |stage, nodes| {
-        let searchers = searchers.as_ref().map_or(Ok(nodes.to_vec()), |them| them.resolve(stage))?;
+        let searchers =
+            searchers.as_ref().map_or(Ok(nodes.to_vec()), |them| them.resolve(stage))?;
         let may_search = |name: &String| searchers.iter().any(|n| *name == format!("n{n}"));
         let mut agreed = None;
         for &number in nodes {
             let mut zones = stage.cluster().app::<Rescue>(number).zones(None, usize::MAX).items;
-            zones.retain(|zone| id.as_ref().map_or(zone.status != ZoneStatus::Cleared, |id| *id == zone.id));
+            zones.retain(|zone| {
+                id.as_ref().map_or(zone.status != ZoneStatus::Cleared, |id| *id == zone.id)
+            });
             let plan: Vec<_> = zones.into_iter().map(|zone| (zone.id, zone.assigned)).collect();
             if plan.is_empty() {
                 return Err(format!("n{number} knows of no such zone"));
             }
-            let amiss = |(_, names): &&(_, Vec<_>)| names.is_empty() || !names.iter().all(may_search);
+            let amiss =
+                |(_, names): &&(_, Vec<_>)| names.is_empty() || !names.iter().all(may_search);
             if let Some((zone, names)) = plan.iter().find(amiss) {
                 return Err(format!("n{number} has {zone} assigned to {names:?}"));
             }

@@ -11,9 +11,8 @@ use muster_testkit::story::{Story, Vocabulary};
 use crate::output;
 
 /// Each begins with a comment of one line that says what it shows.
-const BUILT_IN: &[(&str, &str)] = &[
-    ("building-floor", include_str!("../../../stories/building-floor.story")),
-];
+const BUILT_IN: &[(&str, &str)] =
+    &[("building-floor", include_str!("../../../stories/building-floor.story"))];
 const CHAOS: &str = "chaos";
 const FILE_BYTES_MAX: u64 = 16 << 20;
 const MISTAKES_SHOWN_MAX: usize = 20;
@@ -52,7 +51,10 @@ impl Source {
                 1 => "a mistake".to_owned(),
                 count => format!("{count} mistakes"),
             };
-            anyhow!("{} has {count}:{shown}\n`muster sim --lines` lists what a story can say", self.name)
+            anyhow!(
+                "{} has {count}:{shown}\n`muster sim --lines` lists what a story can say",
+                self.name
+            )
         })
     }
 
@@ -61,7 +63,10 @@ impl Source {
         let is_plain = self.name.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c));
         let quoted = format!("'{}'", self.name.replace('\'', r"'\''"));
         let encoding = self.encoding.map(|name| format!(" --encoding {name}")).unwrap_or_default();
-        format!("muster sim {} --seed {seed}{encoding}", if is_plain { &self.name } else { &quoted })
+        format!(
+            "muster sim {} --seed {seed}{encoding}",
+            if is_plain { &self.name } else { &quoted }
+        )
     }
 }
 
@@ -85,8 +90,9 @@ fn read(path: &str, encoding: Option<Encoding>) -> anyhow::Result<String> {
         }
     }
     let mut bytes = Vec::new();
-    (std::fs::File::open(path).and_then(|file| file.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)))
-        .with_context(|| format!("cannot read {path}"))?;
+    (std::fs::File::open(path)
+        .and_then(|file| file.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes)))
+    .with_context(|| format!("cannot read {path}"))?;
     if bytes.len() as u64 > FILE_BYTES_MAX {
         bail!("{path} is over the limit of {} MiB for a story", FILE_BYTES_MAX >> 20);
     }

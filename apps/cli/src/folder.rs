@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Write};
 use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use muster::profile::{Loader, Problems, Profile};
 use crate::profiles;
 
 pub(crate) const PROFILE_FILE: &str = "muster.toml";
-const TOKEN_FILE: &str = "api.token";
+pub(crate) const TOKEN_FILE: &str = "api.token";
 const READ_ONLY_TOKEN_FILE: &str = "read-only.token";
 const TOKEN_BYTES: usize = 24;
 /// A command that looks at the lock holds it for a moment, so one refusal proves nothing.
@@ -47,10 +48,7 @@ impl NodeFolder {
         profile_toml: &str,
     ) -> anyhow::Result<Self> {
         let write = || -> anyhow::Result<()> {
-            let mut folder = fs::DirBuilder::new();
-            #[cfg(unix)]
-            std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-            folder.create(path)?;
+            fs::DirBuilder::new().mode(0o700).create(path)?;
             credentials.save(path)?;
             for file in [TOKEN_FILE, READ_ONLY_TOKEN_FILE] {
                 let token = data_encoding::HEXLOWER.encode(&random::<TOKEN_BYTES>()?);

@@ -4,6 +4,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Context as _;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -55,44 +56,27 @@ pub(crate) fn log(default: &str) -> anyhow::Result<()> {
 
 /// A token that the first Ctrl-C or SIGTERM cancels. The second ends the process.
 pub(crate) fn stop_signal() -> anyhow::Result<CancellationToken> {
-    let mut signals = Signals::new().context("cannot listen for signals")?;
+    let listen = |kind| signal(kind).context("cannot listen for signals");
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut terminate = listen(SignalKind::terminate())?;
     let stop = CancellationToken::new();
     let requested = stop.clone();
     tokio::spawn(async move {
-        signals.next().await;
-        requested.cancel();
-        signals.next().await;
-        std::process::exit(1);
+        loop {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            if requested.is_cancelled() {
+                std::process::exit(1);
+            }
+            requested.cancel();
+        }
     });
     Ok(stop)
 }
 
-#[cfg(unix)]
-struct Signals([tokio::signal::unix::Signal; 2]);
-
-#[cfg(unix)]
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
-    }
-
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-    }
-}
-
-#[cfg(windows)]
-struct Signals(tokio::signal::windows::CtrlC);
-
-#[cfg(windows)]
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        tokio::signal::windows::ctrl_c().map(Self)
-    }
-
-    async fn next(&mut self) {
-        self.0.recv().await;
+/// Waits until the terminal closes, which then no longer ends the process by itself.
+pub(crate) async fn hangup() {
+    match signal(SignalKind::hangup()) {
+        Ok(mut hangup) => hangup.recv().await.unwrap_or_default(),
+        Err(_) => std::future::pending().await,
     }
 }

@@ -6,9 +6,11 @@ use anyhow::bail;
 use muster::profile::Loader;
 use muster::text::nearest;
 
-const BUILT_IN: [(&str, &str); 3] = [
+const BUILT_IN: [(&str, &str); 5] = [
     ("single-room", include_str!("../profiles/single-room.toml")),
     ("building-floor", include_str!("../profiles/building-floor.toml")),
+    ("disaster-site", include_str!("../profiles/disaster-site.toml")),
+    ("urban-search", include_str!("../profiles/urban-search.toml")),
     ("radio-team", include_str!("../profiles/radio-team.toml")),
 ];
 

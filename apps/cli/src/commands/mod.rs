@@ -2,6 +2,8 @@
 
 mod check;
 mod decisions;
+mod demo;
+mod doctor;
 mod init;
 mod plugins;
 mod radio;
@@ -40,6 +42,8 @@ pub(crate) struct Usage(pub(crate) String);
 #[derive(Parser)]
 #[command(name = "muster", version, after_help = "Start with `muster demo building-floor`.")]
 enum Command {
+    /// Run real nodes on this machine, with sample data, through a crash and a split
+    Demo(demo::Demo),
     /// Make the keys and folders of a new deployment
     Init(init::Init),
     /// Run a node until Ctrl-C
@@ -50,6 +54,8 @@ enum Command {
     Plugins(plugins::Plugins),
     /// Show a running node's view of itself and the others
     Status(status::Status),
+    /// Look for trouble with a node's files, ports, disk, clock, radio and peers
+    Doctor(doctor::Doctor),
     #[command(flatten)]
     Rescue(rescue::Command),
     #[command(flatten)]
@@ -72,6 +78,8 @@ enum Command {
 impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(command) => command.run(),
+            Self::Doctor(command) => command.run(),
             Self::Init(command) => command.run(),
             Self::Run(command) => command.run(),
             Self::Check(command) => command.run(),

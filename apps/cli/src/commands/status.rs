@@ -8,7 +8,7 @@ use crate::output::{Table, plain};
 /// A node gives its status without waiting for anything.
 pub(super) const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough of a digest to compare two by eye.
-const DIGEST_CHARS: usize = 12;
+pub(super) const DIGEST_CHARS: usize = 12;
 
 #[derive(clap::Args)]
 pub(super) struct Status {
@@ -54,6 +54,8 @@ fn members(status: &Value) -> Table {
     for member in items(&status["members"]) {
         let roles = [("node", "this node"), ("leader", "leader")].into_iter();
         let roles = roles.filter(|(key, _)| status[key] == member["name"]).map(|(_, role)| role);
+        let votes = items(&status["voters"]).any(|voter| *voter == member["name"]);
+        let roles = roles.chain(votes.then_some("voter"));
         let phi = member["phi"].as_f64().map_or("-".to_owned(), |phi| format!("{phi:.1}"));
         let roles = roles.collect::<Vec<_>>().join(", ");
         table.row([&text(&member["name"]), &text(&member["state"]), &phi, &roles]);
@@ -75,9 +77,11 @@ fn links(status: &Value) -> Table {
 }
 
 fn digests(status: &Value) -> Table {
-    let mut table = Table::new(["PRIORITY", "DIGEST"]);
+    let mut table = Table::new(["PRIORITY", "ENTRIES", "ONLY HERE", "DIGEST"]);
     for (priority, digest) in status["digests"].as_object().into_iter().flatten() {
-        table.row([priority, &format!("{:.DIGEST_CHARS$}", text(digest))]);
+        let [entries, unsent] =
+            ["entries", "unsent"].map(|key| text(&status["sync"][key][priority]));
+        table.row([priority, &entries, &unsent, &format!("{:.DIGEST_CHARS$}", text(digest))]);
     }
     table
 }

@@ -1,0 +1,220 @@
+//! Drives the [`Election`]: measures, passes tokens on, and spreads verdicts.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures::future::join_all;
+use muster::identity::Role;
+use muster::net::LinkId;
+use muster::plugin::Members;
+use muster::{Context, Lane, NodeId};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep_until};
+
+use crate::election::{Election, Falsified, Step, Timing, Token};
+use crate::member::{Member, Shared};
+use crate::score::{Metrics, best_link};
+use crate::verdict::{Announcement, Generation, Report};
+use crate::wire::{Request, Response, encode};
+
+/// Round trips are measured, and the waits that follow from them are recomputed this often.
+const TIMING_AGE_MAX: Duration = Duration::from_secs(60);
+
+pub(crate) struct Rounds {
+    election: Mutex<Election>,
+    /// The verdict that counts here, as it can be shown to others.
+    announcement: Mutex<Option<Announcement>>,
+    changed: Notify,
+    period: Duration,
+}
+
+impl Rounds {
+    pub(crate) fn new(context: &Context, period: Duration) -> Self {
+        // Small, to be short on the wire, and most likely not the last start's.
+        let first_attempt = context.incarnation() % (1 << 13);
+        let election = Mutex::new(Election::new(context.id(), first_attempt, Instant::now()));
+        Self { election, announcement: Mutex::default(), changed: Notify::new(), period }
+    }
+
+    /// Feeds the election, and publishes the roles that follow.
+    pub(crate) fn update<T>(&self, member: &Shared, feed: impl FnOnce(&mut Election) -> T) -> T {
+        let mut election = self.election.lock();
+        let (output, roles) = (feed(&mut election), election.roles());
+        member.leadership.send_if_modified(|leadership| {
+            let old = leadership.clone();
+            let number = roles.generation.map_or(0, |generation| u64::from(generation.number));
+            if roles.host.is_some() && roles.host != old.leader {
+                leadership.term = (2 * number + u64::from(roles.taken_over)).max(old.term + 1);
+            }
+            (leadership.leader, leadership.quorum) = (roles.host, roles.host.is_some());
+            leadership.voters = roles.host.into_iter().chain(roles.backup).collect();
+            *leadership != old
+        });
+        member.roles.send_if_modified(|old| std::mem::replace(old, roles.clone()) != roles);
+        self.changed.notify_one();
+        output
+    }
+}
+
+impl Member {
+    pub(crate) async fn run_rounds(self, mut members: watch::Receiver<Members>) {
+        members.mark_changed();
+        loop {
+            let timing = Timing::new(
+                self.ring().len(),
+                self.round_trips().max().unwrap_or_default(),
+                self.rounds.period,
+            );
+            let due = self.rounds.election.lock().poll_timeout(timing);
+            tokio::select! {
+                biased;
+                Ok(()) = members.changed() => {
+                    let members = members.borrow_and_update().clone();
+                    self.rounds.update(&self, |it| it.handle_members(members, Instant::now()));
+                }
+                () = self.rounds.changed.notified() => {}
+                () = sleep_until(due.min(Instant::now() + TIMING_AGE_MAX)) => {
+                    match self.rounds.update(&self, |it| it.poll(Instant::now(), timing)) {
+                        Some(Step::Start(token)) => self.context.spawn(self.clone().pass(token)),
+                        Some(Step::Demand(leader)) => self.context.spawn(self.clone().demand(leader)),
+                        None => {}
+                    }
+                }
+            }
+        }
+    }
+
+    pub(crate) async fn handle_token(self, mut token: Token) {
+        let (report, leads) = (self.report(), token.generation.leader == self.context.id());
+        let verdict =
+            self.rounds.update(&self, |it| it.handle_token(&mut token, report, Instant::now()));
+        if let Some(verdict) = verdict {
+            self.announce(verdict.sign(self.context.credentials())).await;
+        } else if !leads {
+            self.pass(token).await;
+        }
+    }
+
+    pub(crate) fn handle_announcement(&self, announcement: Announcement) {
+        if !announcement.is_authentic(self.context.roster()) {
+            return self.context.health().counter("ring_verdicts_rejected").add(1);
+        }
+        let leader = announcement.verdict.generation.leader;
+        let outcome = self.rounds.update(self, |election| {
+            if election.handle_verdict(&announcement.verdict, Instant::now())? {
+                *self.rounds.announcement.lock() = Some(announcement);
+            }
+            Ok(())
+        });
+        if outcome == Err(Falsified) {
+            let name = self.context.roster().name(leader);
+            let message = format!("{name} announced a host that its own figures do not support");
+            self.context.health().counter("ring_verdicts_rejected").add(1);
+            self.context.health().warn("ring-verdict-rejected", &name, message);
+        }
+    }
+
+    pub(crate) fn handle_demand(&self, from: NodeId, theirs: Option<Generation>) -> Response {
+        let known =
+            self.rounds.announcement.lock().clone().filter(|Announcement { verdict, .. }| {
+                // A node that has restarted may have lost commands, so it gets a role only by a round.
+                let restarted =
+                    theirs.is_none() && [Some(verdict.host), verdict.backup].contains(&Some(from));
+                Some(verdict.generation) > theirs && verdict.includes(from) && !restarted
+            });
+        known.map(Response::Verdict).unwrap_or_else(|| {
+            self.rounds.update(self, |election| election.handle_demand(Instant::now()));
+            Response::Done
+        })
+    }
+
+    /// Mends a disagreement about roles with a peer that goes by the verdict `theirs`.
+    pub(crate) async fn reconcile(&self, peer: NodeId, theirs: Option<Generation>) {
+        let Some(ours) = self.rounds.announcement.lock().clone() else { return };
+        let generation = Some(ours.verdict.generation);
+        if theirs > generation {
+            self.clone().demand(peer).await;
+        } else if theirs < generation && (theirs.is_some() || peer != ours.verdict.host) {
+            self.call(peer, &Request::Announce(ours)).await;
+        }
+    }
+
+    /// Hands the token to the next member that takes it.
+    async fn pass(self, mut token: Token) {
+        while !token.ahead.is_empty() {
+            let next = token.ahead.remove(0);
+            if next == self.context.id() {
+                return self.finish(token);
+            }
+            let gone = self.rounds.election.lock().is_gone(next);
+            if !gone && self.call(next, &Request::Token(token.clone())).await.is_some() {
+                return;
+            }
+        }
+    }
+
+    /// Not async, so that the futures of passing and handling a token do not contain each other.
+    fn finish(&self, token: Token) {
+        self.context.spawn(self.clone().handle_token(token));
+    }
+
+    async fn demand(self, of: NodeId) {
+        let ours = self.roles.borrow().generation;
+        if let Some(Response::Verdict(announcement)) = self.call(of, &Request::Demand(ours)).await {
+            self.handle_announcement(announcement);
+        }
+    }
+
+    /// One frame serves all who share a channel. Any of them that misses it demands it.
+    async fn announce(&self, announcement: Announcement) {
+        self.handle_announcement(announcement.clone());
+        let (mut shared, mut singly) = (BTreeSet::<LinkId>::new(), Vec::new());
+        let neighbours = self.messenger.neighbours().borrow().clone();
+        for node in announcement.verdict.reports.iter().map(|report| report.node) {
+            match neighbours.get(&node) {
+                Some(link) if self.messenger.links()[link.0].broadcast => _ = shared.insert(*link),
+                _ => singly.extend(Some(node).filter(|node| *node != self.context.id())),
+            }
+        }
+        let request = Request::Announce(announcement);
+        for link in shared {
+            _ = self.channel.broadcast(link, Lane::Control, encode(&request));
+        }
+        join_all(singly.into_iter().map(|node| self.call(node, &request))).await;
+    }
+
+    fn report(&self) -> Report {
+        let neighbours = self.messenger.neighbours().borrow().clone();
+        let working = neighbours.values().map(|link| &self.messenger.links()[link.0]);
+        let (link_class, bandwidth_kbps) = best_link(working);
+        let round_trips: Vec<_> = self.round_trips().collect();
+        let mean = round_trips.iter().sum::<Duration>() / round_trips.len().max(1) as u32;
+        let successes = self.failures.load(Ordering::Relaxed).count_zeros();
+        let metrics = Metrics {
+            link_class,
+            bandwidth_kbps,
+            round_trip_ms: mean.as_millis().try_into().unwrap_or(u16::MAX),
+            probe_success_percent: (100 * successes / u32::BITS) as u8,
+        };
+        let (node, roles) = (self.context.id(), self.roles.borrow().clone());
+        let catching_up = roles.host == Some(node) && !self.is_hosting();
+        Report {
+            node,
+            resident: self.context.credentials().certificate().subject().role == Role::Resident,
+            metrics,
+            follows: roles.source.filter(|_| catching_up).or(roles.host),
+            applied: self.head.borrow().index,
+        }
+    }
+
+    fn ring(&self) -> Vec<NodeId> {
+        self.rounds.election.lock().ring()
+    }
+
+    fn round_trips(&self) -> impl Iterator<Item = Duration> {
+        let others = self.ring().into_iter().filter(|node| *node != self.context.id());
+        others.map(|node| self.messenger.round_trip(node))
+    }
+}

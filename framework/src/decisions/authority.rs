@@ -16,7 +16,7 @@ crate::register!(Registration::section::<AuthorityConfig>("authority"));
 /// The profile's `[authority]` table. By default nothing is delegated.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub struct AuthorityConfig {
+pub(super) struct AuthorityConfig {
     /// Gives each region a consensus group of its own, under a group with a seat for each.
     pub(super) regional: bool,
     /// When a cut-off cluster's lead may decide, provisionally, for each tier.
@@ -71,7 +71,6 @@ impl AuthorityConfig {
         self.rule(resource).map_or(Tier::Fleet, |rule| rule.tier)
     }
 
-    #[expect(dead_code)]
     pub(super) fn is_irreversible(&self, resource: &Resource) -> bool {
         self.rule(resource).is_some_and(|rule| rule.irreversible)
     }

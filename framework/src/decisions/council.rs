@@ -108,6 +108,11 @@ impl Council {
         guarded.await.unwrap_or(Err(ConsensusError::NoQuorum))
     }
 
+    pub(super) async fn regroup(&self, group: Group) {
+        let call = async { self.plugin.regroup(group.nodes) };
+        _ = self.context.tasks().guard("regrouping", OVERRUN_MAX, call).await;
+    }
+
     pub(super) async fn shutdown(&self) {
         let call = async { self.plugin.shutdown().await };
         _ = self.context.tasks().guard("shutting down", SHUTDOWN_TIME_MAX, call).await;

@@ -4,15 +4,18 @@
 //! made by the one node that leads where no quorum is. Who holds a resource is a pure function of
 //! the two, so nodes that know the same agree.
 
+mod audit;
 mod authority;
 mod claim;
 mod cluster;
 mod council;
 mod format;
 mod ledger;
+mod lot;
 mod machine;
 mod provisional;
 mod regions;
+mod reunion;
 mod route;
 mod serve;
 mod steward;
@@ -22,13 +25,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use authority::AuthorityConfig;
+pub use audit::{AuditItem, Class, Conflict, Decision, Rule};
 pub use claim::{Claim, DecisionError, Request, Resource, Standing};
 pub use cluster::ClusterStatus;
+pub use lot::{Stakes, Weights};
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, watch};
 use tokio::time::Instant;
 
+use self::authority::AuthorityConfig;
 use self::claim::{Refusal, check_name};
 use self::council::Council;
 use self::ledger::{Owner, Verb};
@@ -63,7 +68,7 @@ struct Shared {
     context: Context,
     authority: AuthorityConfig,
     regions: Regions,
-    /// The fleet's group and, where there are regions, this node's region's.
+    /// The groups that this node is in: its region's, the fleet's, or both.
     councils: BTreeMap<Owner, Council>,
     facts: Facts,
     messenger: Messenger,
@@ -73,6 +78,7 @@ struct Shared {
     /// Since when each group that is out of reach has been so.
     cut_off: Mutex<BTreeMap<Owner, Instant>>,
     changes: broadcast::Sender<Resource>,
+    conflicts: broadcast::Sender<Conflict>,
 }
 
 impl Decisions {
@@ -80,15 +86,7 @@ impl Decisions {
         let context = setup.context.child("decisions");
         let authority: AuthorityConfig = setup.profile.section();
         let changes = broadcast::Sender::new(CHANGES_QUEUED_MAX);
-        let mut regions = Regions::new(&context, authority.regional);
-        let fleet = Council::join(&setup, regions.fleet_group(), changes.clone()).await?;
-        if fleet.guarantee != Guarantee::Linearizable {
-            regions = Regions::new(&context, false);
-        }
-        let mut councils = BTreeMap::from([(None, fleet)]);
-        if let Some(group) = regions.own_group() {
-            councils.insert(regions.own(), Council::join(&setup, group, changes.clone()).await?);
-        }
+        let (regions, councils) = join_groups(&setup, authority.regional, &changes).await?;
         let Setup { messenger, members, facts, .. } = setup;
         let (channel, inbox) = messenger.open(ChannelId::DECISIONS)?;
         let cluster = cluster::start(&context, &messenger, members.clone())?;
@@ -104,6 +102,7 @@ impl Decisions {
             cluster,
             cut_off: Mutex::default(),
             changes,
+            conflicts: broadcast::Sender::new(CHANGES_QUEUED_MAX),
         });
         shared.context.spawn(shared.clone().serve_all(inbox));
         steward::start(&shared);
@@ -118,6 +117,23 @@ impl Decisions {
         let verb = Verb::Claim { holder, replacing };
         let claim = self.0.ask(&resource, Some(verb), priority, provisional).await?;
         Ok(claim.ok_or(Refusal::OutcomeUnknown)?)
+    }
+
+    /// Like [`Decisions::claim`] where there is a quorum. Elsewhere this node draws a lot, and
+    /// grants itself the claim provisionally unless it hears of an earlier intent. `None` means
+    /// that it leaves the resource to others; asking again gives the same answer.
+    pub async fn claim_by_lot(
+        &self,
+        request: Request,
+        stakes: Stakes,
+    ) -> Result<Option<Claim>, DecisionError> {
+        check_name("a holder", &request.holder, Resource::NAME_BYTES_MAX)?;
+        Ok(self.0.draw(request, stakes).await?)
+    }
+
+    /// What the outcomes of earlier lots have taught.
+    pub fn weights(&self) -> Weights {
+        self.0.weights()
     }
 
     /// Frees a resource, given the token of its current claim. A final claim needs a quorum.
@@ -186,6 +202,21 @@ impl Decisions {
         self.0.changes.subscribe()
     }
 
+    /// Every decision and conflict that this node knows, oldest first.
+    pub fn audit(&self) -> Vec<AuditItem> {
+        self.0.audit()
+    }
+
+    /// Follows the conflicts that this node learns of, and changes to them.
+    pub fn subscribe_conflicts(&self) -> broadcast::Receiver<Conflict> {
+        self.0.conflicts.subscribe()
+    }
+
+    /// Records that a person has dealt with the conflict `id`, if there is one.
+    pub async fn review(&self, id: &str) -> Result<Option<Conflict>, DecisionError> {
+        Ok(self.0.review(id).await?)
+    }
+
     /// Waits until this node has every decision and fact that its group (where there are regions,
     /// its region's) committed before the call.
     pub async fn barrier(&self) -> Result<(), DecisionError> {
@@ -220,4 +251,28 @@ impl Decisions {
         self.0.context.tasks().stop();
         futures::future::join_all(self.0.councils.values().map(Council::shutdown)).await;
     }
+}
+
+async fn join_groups(
+    setup: &Setup,
+    regional: bool,
+    changes: &broadcast::Sender<Resource>,
+) -> Result<(Regions, BTreeMap<Owner, Council>), BuildError> {
+    let mut regions = Regions::new(&setup.context, regional);
+    let mut councils = BTreeMap::new();
+    if regions.own().is_some() {
+        let council = Council::join(setup, regions.group(regions.own()), changes.clone()).await?;
+        if council.guarantee == Guarantee::Linearizable {
+            councils.insert(regions.own().clone(), council);
+        } else {
+            // Regions divide final decisions, and this plugin makes none.
+            council.shutdown().await;
+            regions = Regions::new(&setup.context, false);
+        }
+    }
+    let fleet = regions.group(&None);
+    if fleet.nodes.contains(&setup.context.id()) {
+        councils.insert(None, Council::join(setup, fleet, changes.clone()).await?);
+    }
+    Ok((regions, councils))
 }

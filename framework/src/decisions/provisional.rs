@@ -61,9 +61,9 @@ impl Provisional {
     }
 
     /// The greater rank wins. The tie-break is the token, so that it keeps growing where it can.
-    pub(super) fn rank(&self) -> impl Ord {
+    pub(super) fn rank(&self) -> (bool, Reverse<Priority>, Tier, u64, Option<&String>) {
         let Grounds { priority, tier, .. } = self.grounds;
-        (self.holder.is_some(), Reverse(priority), tier, self.token, &self.holder)
+        (self.holder.is_some(), Reverse(priority), tier, self.token, self.holder.as_ref())
     }
 }
 
@@ -94,6 +94,12 @@ impl Position {
     /// The version of the last final decision, or 0.
     pub(super) fn version(&self) -> u64 {
         self.latest.as_ref().map_or(0, |latest| latest.version)
+    }
+
+    /// No token given out so far is above this.
+    pub(super) fn highest_token(&self) -> u64 {
+        let floor = self.version().saturating_mul(TOKENS_PER_VERSION);
+        self.heads.iter().map(|head| head.token).fold(floor, u64::max)
     }
 
     /// The provisional decision that stands. Any final decision that its maker had not seen
@@ -155,9 +161,7 @@ impl Position {
     }
 
     fn next_token(&self, maker: NodeId) -> u64 {
-        let floor = self.version().saturating_mul(TOKENS_PER_VERSION);
-        let highest = self.heads.iter().map(|head| head.token).fold(floor, u64::max);
-        let turn = (highest / TOKENS_PER_TURN + 1).saturating_mul(TOKENS_PER_TURN);
+        let turn = (self.highest_token() / TOKENS_PER_TURN + 1).saturating_mul(TOKENS_PER_TURN);
         turn.saturating_add(maker.0.into())
     }
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Resource;
 use super::ledger::Owner;
 use crate::facts::Collection;
-use crate::identity::Role;
+use crate::identity::{Role, Subject};
 use crate::plugin::Group;
 use crate::{Context, NodeId, Priority};
 
@@ -19,6 +19,13 @@ pub(super) const FINALS: Collection =
 pub(super) const BENCHES: Collection =
     Collection::new("$", Priority::Mission).permanent().authority();
 pub(super) const BENCH_SLOT: &str = "b";
+
+/// So many residents of each region follow the fleet's log, and can hold the region's seat. With
+/// all of them, the fleet's leader would have to talk to every node.
+const CANDIDATES_PER_SEAT: usize = 3;
+/// Of two seats, neither could be refilled after its holder's death.
+const SEATS_MIN: usize = 3;
+const SEATS_MAX: usize = 7;
 
 /// Who runs a group, as its leader last said.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -35,37 +42,37 @@ pub(super) fn bench_key(owner: &Owner) -> String {
 /// Empty where one group decides everything.
 pub(super) struct Regions {
     everyone: Vec<NodeId>,
-    /// In order of their lowest id, so that a region which is added later renumbers none.
-    regions: Vec<Region>,
-    own: Option<usize>,
+    regions: BTreeMap<String, Region>,
+    own: Owner,
 }
 
+#[derive(Default)]
 struct Region {
-    name: String,
+    group: u8,
     nodes: Vec<NodeId>,
     residents: Vec<NodeId>,
 }
 
 impl Regions {
     pub(super) fn new(context: &Context, regional: bool) -> Self {
-        let mut regions: Vec<Region> = Vec::new();
+        let mut regions = BTreeMap::<String, Region>::new();
         for certificate in context.roster().certificates() {
-            let subject = certificate.subject();
-            let index = regions.iter().position(|it| it.name == subject.region);
-            let index = index.unwrap_or_else(|| {
-                let name = subject.region.clone();
-                regions.push(Region { name, nodes: Vec::new(), residents: Vec::new() });
-                regions.len() - 1
-            });
-            regions[index].nodes.push(subject.id);
-            regions[index].residents.extend((subject.role == Role::Resident).then_some(subject.id));
+            let Subject { id, region, role, .. } = certificate.subject();
+            let region = regions.entry(region.clone()).or_default();
+            region.nodes.push(*id);
+            region.residents.extend((*role == Role::Resident).then_some(id));
         }
-        regions.retain(|region| !region.residents.is_empty());
-        regions.truncate(u8::MAX.into());
+        let mut free: BTreeSet<u8> = (1..=u8::MAX).collect();
+        regions.retain(|name, region| {
+            let group = free.range(preferred_group(name)..).chain(&free).next().copied();
+            region.group = group.unwrap_or_default();
+            !region.residents.is_empty() && free.remove(&region.group)
+        });
         if !regional || regions.len() < 2 {
             regions.clear();
         }
-        let own = regions.iter().position(|region| region.nodes.contains(&context.id()));
+        let own = &context.credentials().certificate().subject().region;
+        let own = regions.contains_key(own).then(|| own.clone());
         Self { everyone: context.roster().ids(), regions, own }
     }
 
@@ -74,7 +81,7 @@ impl Regions {
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &String> {
-        self.regions.iter().map(|region| &region.name)
+        self.regions.keys()
     }
 
     /// Every group.
@@ -82,43 +89,42 @@ impl Regions {
         self.names().cloned().map(Some).chain([None])
     }
 
-    pub(super) fn own(&self) -> Owner {
-        self.own.map(|own| self.regions[own].name.clone())
+    pub(super) fn own(&self) -> &Owner {
+        &self.own
     }
 
     pub(super) fn is_in_own(&self, node: NodeId) -> bool {
-        self.own.is_some_and(|own| self.regions[own].nodes.contains(&node))
+        self.region(&self.own).is_some_and(|region| region.nodes.contains(&node))
     }
 
     /// The region that a resource's name gives it.
     pub(super) fn named_in(&self, resource: &Resource) -> Owner {
         let (prefix, _) = resource.name.split_once(':')?;
-        self.names().find(|name| *name == prefix).cloned()
+        self.regions.contains_key(prefix).then(|| prefix.to_owned())
     }
 
-    pub(super) fn own_group(&self) -> Option<Group> {
-        self.own.map(|own| Group::new(own as u8 + 1, self.regions[own].nodes.iter().copied()))
-    }
-
-    pub(super) fn fleet_group(&self) -> Group {
-        Group::new(0, self.everyone.iter().copied())
-    }
-
-    /// The seat in the fleet's group for which each node may stand.
-    #[expect(dead_code)]
-    fn seats(&self) -> BTreeMap<NodeId, u16> {
-        let mut seats = BTreeMap::new();
-        for (seat, region) in (0..).zip(&self.regions) {
-            seats.extend(region.residents.iter().map(|node| (*node, seat)));
+    pub(super) fn group(&self, owner: &Owner) -> Group {
+        if let Some(region) = self.region(owner) {
+            return Group::new(region.group, region.nodes.iter().copied());
         }
-        // Of two seats, neither could be refilled after its holder's death. So the larger region
-        // gets a second.
-        if let [first, second] = &self.regions[..] {
-            let larger = std::cmp::max_by_key(&second.residents, &first.residents, |it| it.len());
-            seats.extend(larger.iter().skip(1).step_by(2).map(|node| (*node, 2)));
+        let mut group = Group::new(0, self.everyone.iter().copied());
+        for Region { nodes, residents, .. } in self.regions.values() {
+            let candidates = &residents[..residents.len().min(CANDIDATES_PER_SEAT)];
+            group.nodes.retain(|node| candidates.contains(node) || !nodes.contains(node));
         }
-        seats
+        let seats = self.regions.len().clamp(SEATS_MIN, SEATS_MAX);
+        if self.is_empty() { group } else { group.with_voters(seats) }
     }
+
+    fn region(&self, owner: &Owner) -> Option<&Region> {
+        self.regions.get(owner.as_ref()?)
+    }
+}
+
+/// A group's id names its tables and its channel, so it must not shift when regions come and go.
+fn preferred_group(region: &str) -> u8 {
+    let number = region.trim_start_matches(|it: char| !it.is_ascii_digit()).parse();
+    number.unwrap_or_else(|_| blake3::hash(region.as_bytes()).as_bytes()[0])
 }
 
 #[cfg(test)]

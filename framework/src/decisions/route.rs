@@ -172,7 +172,7 @@ impl Shared {
     /// A member of a group, and on each attempt another. One in this node's region comes first,
     /// because a cut between regions leaves it able to say that nothing was done.
     fn contact(&self, owner: &Owner, attempt: usize) -> Option<NodeId> {
-        if self.seat(owner).is_some() {
+        if self.councils.contains_key(owner) {
             return Some(self.context.id());
         }
         let bench = self.bench(owner)?;

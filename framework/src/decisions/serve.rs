@@ -43,7 +43,7 @@ impl Shared {
         let Ask { resource, verb, standing, grounds } = ask;
         let owner = self.owner(resource).0;
         if *standing == Standing::Final {
-            let council = self.seat(&owner).filter(|_| self.is_linearizable());
+            let council = self.councils.get(&owner).filter(|_| self.is_linearizable());
             let council = council.ok_or(Refusal::Elsewhere)?;
             let outcome = self.serve_final(council, &owner, ask, deadline).await;
             self.publish(resource).await;
@@ -79,7 +79,7 @@ impl Shared {
     /// Makes final whatever was decided about a resource while apart.
     pub(super) async fn settle(&self, resource: &Resource, deadline: Instant) -> Outcome {
         let owner = self.owner(resource).0;
-        match (self.position(resource).unsettled(), self.seat(&owner)) {
+        match (self.position(resource).unsettled(), self.councils.get(&owner)) {
             (Some(verb), Some(council)) => {
                 let order = self.order(resource, &owner, verb, self.context.id())?;
                 council.order(order, deadline).await

@@ -14,7 +14,7 @@ use super::council::Council;
 use super::format::encode;
 use super::ledger::Owner;
 use super::provisional::PROVISIONAL;
-use super::regions::{BENCH_SLOT, BENCHES, Bench, FINALS, bench_key};
+use super::regions::{BENCH_SLOT, BENCHES, Bench, FINALS, Regions, bench_key};
 use super::{Resource, Shared};
 use crate::facts::Changed;
 
@@ -25,6 +25,8 @@ const GRACE: Duration = Duration::from_secs(2);
 pub(super) fn start(shared: &Arc<Shared>) {
     let benches = Arc::new(Notify::new());
     shared.context.spawn(follow_facts(shared.clone(), shared.facts.subscribe(), benches.clone()));
+    shared.context.spawn(shared.clone().report_conflicts(shared.changes.subscribe()));
+    shared.context.spawn(follow_roster(shared.clone()));
     if shared.is_linearizable() {
         shared.context.spawn(follow_quorums(shared.clone(), benches));
         shared.context.spawn(settle(shared.clone(), shared.changes.subscribe()));
@@ -56,6 +58,21 @@ async fn follow_facts(shared: Arc<Shared>, mut facts: Receiver<Changed>, benches
                 shared.resources(None).into_iter().for_each(tell);
             }
             Err(RecvError::Closed) => return,
+        }
+    }
+}
+
+async fn follow_roster(shared: Arc<Shared>) {
+    let mut roster = shared.context.roster().watch();
+    loop {
+        let regions = Regions::new(&shared.context, !shared.regions.is_empty());
+        for (owner, council) in &shared.councils {
+            if regions.owners().any(|known| known == *owner) {
+                council.regroup(regions.group(owner)).await;
+            }
+        }
+        if roster.changed().await.is_err() {
+            return;
         }
     }
 }

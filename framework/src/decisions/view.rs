@@ -18,7 +18,7 @@ const RECORDS_PER_PAGE: usize = 256;
 impl Shared {
     /// The group that this node's facts are committed in.
     pub(super) fn home(&self) -> &Council {
-        &self.councils[&self.regions.own()]
+        &self.councils[self.regions.own()]
     }
 
     pub(super) fn is_linearizable(&self) -> bool {
@@ -78,18 +78,8 @@ impl Shared {
         versions.filter_map(|version| decode(version.value()).ok()).max()
     }
 
-    /// The group's council, if this node takes part in it. Most nodes hold no seat in the
-    /// fleet's group.
-    pub(super) fn seat(&self, owner: &Owner) -> Option<&Council> {
-        let council = self.councils.get(owner)?;
-        let leadership = council.leadership.borrow();
-        let votes = leadership.voters.contains(&self.context.id());
-        (self.regions.is_empty() || owner.is_some() || leadership.quorum || votes)
-            .then_some(council)
-    }
-
     pub(super) fn has_quorum(&self, owner: &Owner) -> bool {
-        if let Some(council) = self.seat(owner) {
+        if let Some(council) = self.councils.get(owner) {
             return council.has_quorum();
         }
         self.bench(owner).is_some_and(|Bench { voters, .. }| {

@@ -17,6 +17,7 @@ pub mod profile;
 pub mod runtime;
 pub mod sync;
 pub mod text;
+pub mod trust;
 
 mod priority;
 

@@ -4,35 +4,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::Entry;
 use super::change::Handling;
 use super::entry::SIGNING_PURPOSE;
+use super::owner::owner;
 use crate::Context;
 use crate::identity::{Certificate, signed_digest};
-use crate::plugin::Registration;
-use crate::profile::Section;
 
 /// Fewer signatures than this are checked faster one by one.
 const BATCH_SIGNATURES_MIN: usize = 3;
 const WARNING_LIFETIME: Duration = Duration::from_secs(600);
 
-/// What a node takes on trust.
-#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[non_exhaustive]
-pub struct TrustConfig {
-    /// Which entries carry their writer's signature, of 64 bytes. It must be the same on every node.
-    pub sign: Signing,
-}
-
-impl Section for TrustConfig {}
-
-crate::register!(Registration::section::<TrustConfig>("trust"));
-
 /// Which entries are signed.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Signing {
@@ -62,6 +48,7 @@ pub(super) fn admit(context: &Context, signing: Signing, entries: &[Entry]) -> V
     for entry in entries {
         match context.roster().get(entry.dot().writer.node) {
             None => refuse(entry, "that node is not in the roster"),
+            Some(_) if !may_write(entry) => refuse(entry, "the record belongs to another node"),
             Some(writer) if entry.signature().is_some() => signed.push((entry, writer)),
             Some(_) if signing.applies_to(entry.handling()) => {
                 refuse(entry, "it is unsigned; check that trust.sign is the same on every node");
@@ -79,6 +66,13 @@ pub(super) fn admit(context: &Context, signing: Signing, entries: &[Entry]) -> V
         }
     }
     admitted
+}
+
+/// Keys of applications' own collections are users' text, in which nothing has a meaning.
+fn may_write(entry: &Entry) -> bool {
+    let is_kernels = entry.collection().starts_with(|first: char| first.is_ascii_punctuation());
+    let owner = owner(entry.key()).filter(|_| is_kernels);
+    owner.is_none_or(|(owner, _)| owner == entry.dot().writer.node && entry.signature().is_some())
 }
 
 fn verify_together(signed: &[(&Entry, Arc<Certificate>)]) -> bool {

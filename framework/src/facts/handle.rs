@@ -6,14 +6,16 @@ use data_encoding::HEXLOWER;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
 
-use super::admission::{self, Signing, TrustConfig};
+use super::admission::{self, Signing};
 use super::index::{Shard, Span};
 use super::journal::{Arrival, JOBS_MAX, Job, Journal, Source};
 use super::locks::{Locks, RecordLock};
+use super::record::Lens;
 use super::replica::{Entries, Replica};
 use super::scratch::make_entry;
 use super::{Change, Collection, DecodeError, Dot, Entry, Record, Writer};
 use crate::plugin::{StateStore, StoreError};
+use crate::trust::Reputations;
 use crate::{Context, Priority};
 
 /// How far a subscriber may fall behind before it must read again.
@@ -31,7 +33,8 @@ pub struct Facts {
 pub(super) struct Shared {
     pub(super) context: Context,
     pub(super) replica: Mutex<Replica>,
-    pub(super) changes: broadcast::Sender<Changed>,
+    changes: broadcast::Sender<Changed>,
+    reputations: Mutex<Arc<Reputations>>,
     signing: Signing,
     writes: AtomicU64,
     locks: Locks,
@@ -74,15 +77,15 @@ impl Facts {
     /// The record under `key`, which may be [empty](Record::is_empty).
     pub fn record(&self, collection: &Collection, key: &str) -> Option<Record> {
         let entries = self.entries_of(collection, key)?;
-        Some(Record::new(entries, self.shared.context.clock().corrections()))
+        Some(Record::new(entries, self.lens()))
     }
 
     /// Up to `limit` records that are not empty, in order of key, from just after `after`.
     pub fn list(&self, collection: &Collection, after: Option<&str>, limit: usize) -> Vec<Record> {
-        let corrections = self.shared.context.clock().corrections();
+        let lens = self.lens();
         let replica = self.replica();
         let records = replica.list(collection.name(), after).take(limit);
-        records.map(|entries| Record::new(entries.clone(), corrections.clone())).collect()
+        records.map(|entries| Record::new(entries.clone(), lens.clone())).collect()
     }
 
     /// How many records are not empty.
@@ -130,7 +133,7 @@ impl Facts {
     /// Loads the store's entries. The receiver hears of every new one from then on.
     pub(crate) async fn open(
         context: Context,
-        trust: &TrustConfig,
+        signing: Signing,
         store: Arc<dyn StateStore>,
     ) -> Result<(Self, mpsc::Receiver<Arrival>), StoreError> {
         let (journal, replica) = Journal::open(store, context.id()).await?;
@@ -140,7 +143,8 @@ impl Facts {
             context: context.clone(),
             replica: Mutex::new(replica),
             changes: broadcast::Sender::new(CHANGES_BEHIND_MAX),
-            signing: trust.sign,
+            signing,
+            reputations: Mutex::default(),
             writes: AtomicU64::new(0),
             locks: Locks::new(),
             departures: watch::Sender::new(()),
@@ -148,7 +152,9 @@ impl Facts {
         let (jobs, waiting_jobs) = mpsc::channel(JOBS_MAX);
         let (announce, arrivals) = mpsc::channel(2 * JOBS_MAX);
         context.spawn(journal.run(shared.clone(), waiting_jobs, announce));
-        Ok((Self { shared, jobs }, arrivals))
+        let facts = Self { shared, jobs };
+        context.spawn(facts.clone().announce_corrections());
+        Ok((facts, arrivals))
     }
 
     /// Verifies and stores entries that came through the consensus log or a snapshot.
@@ -187,11 +193,56 @@ impl Facts {
 
     /// Every entry but bulk, for a snapshot.
     pub(crate) fn entries(&self) -> Vec<Entry> {
+        self.select(|entry| !entry.handling().bulk)
+    }
+
+    /// Every entry that is `wanted`. It looks at all of them.
+    pub(crate) fn select(&self, wanted: impl Fn(&Entry) -> bool) -> Vec<Entry> {
         let replica = self.replica();
-        let held = Shard::all()
-            .filter(|shard| !shard.bulk)
-            .flat_map(|shard| replica.index(shard).within(Span::WHOLE));
-        held.map(|held| held.entry.clone()).collect()
+        let held = Shard::all().flat_map(|shard| replica.index(shard).within(Span::WHOLE));
+        held.map(|held| &held.entry).filter(|entry| wanted(entry)).cloned().collect()
+    }
+
+    /// One entry as a record of its own.
+    pub(crate) fn alone(&self, entry: &Entry) -> Record {
+        Record::new(vec![entry.clone()].into(), self.lens())
+    }
+
+    pub(crate) fn reputations(&self) -> Arc<Reputations> {
+        self.shared.reputations.lock().clone()
+    }
+
+    pub(crate) fn set_reputations(&self, reputations: Reputations) {
+        let new = Arc::new(reputations);
+        let old = std::mem::replace(&mut *self.shared.reputations.lock(), new.clone());
+        let flipped = |node| old.of(node).is_distrusted() != new.of(node).is_distrusted();
+        if self.shared.context.roster().ids().into_iter().any(flipped) {
+            self.shared.announce(self.select(|entry| flipped(entry.dot().writer.node)), false);
+        }
+    }
+
+    /// Tells subscribers of the records whose times, and perhaps values, a correction changes.
+    async fn announce_corrections(self) {
+        let mut corrections = self.shared.context.clock().watch_corrections();
+        let mut old = corrections.borrow_and_update().clone();
+        while corrections.changed().await.is_ok() {
+            let new = corrections.borrow_and_update().clone();
+            let moved = self.select(|entry| {
+                let (dot, stamped) = (entry.dot(), entry.timestamp());
+                let [old, new] = [&old, &new]
+                    .map(|by| (by.apply(dot, stamped), by.is_quarantined(dot, stamped)));
+                old != new
+            });
+            self.shared.announce(moved, false);
+            old = new;
+        }
+    }
+
+    fn lens(&self) -> Lens {
+        Lens {
+            corrections: self.shared.context.clock().corrections(),
+            reputations: self.reputations(),
+        }
     }
 
     pub(crate) fn replica(&self) -> MutexGuard<'_, Replica> {
@@ -222,22 +273,38 @@ impl Facts {
     }
 }
 
+impl Shared {
+    pub(super) fn announce(&self, entries: impl IntoIterator<Item = Entry>, arrived: bool) {
+        for entry in entries {
+            let _ = self.changes.send(Changed { entry, arrived });
+        }
+    }
+}
+
 /// Each priority's digest, in hexadecimal.
 pub type Digests = BTreeMap<Priority, String>;
 
 /// Names a record that changed.
 #[derive(Debug, Clone)]
-pub struct Changed(pub(super) Entry);
+pub struct Changed {
+    entry: Entry,
+    arrived: bool,
+}
 
 impl Changed {
     /// The name of the record's collection.
     pub fn collection(&self) -> &str {
-        self.0.collection()
+        self.entry.collection()
     }
 
     /// The record's key.
     pub fn key(&self) -> &str {
-        self.0.key()
+        self.entry.key()
+    }
+
+    /// The new entry, unless the record changed by pruning or by new evidence about a writer.
+    pub(crate) fn arrival(&self) -> Option<&Entry> {
+        self.arrived.then_some(&self.entry)
     }
 }
 

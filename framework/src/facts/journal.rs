@@ -9,11 +9,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
+use super::Entry;
 use super::codec::Reader;
 use super::handle::Shared;
 use super::index::{Held, Shard};
 use super::replica::Replica;
-use super::{Changed, Entry};
 use crate::NodeId;
 use crate::net::LinkId;
 use crate::plugin::{Batch, Scan, StateStore, StoreError};
@@ -194,9 +194,8 @@ fn apply(shared: &Shared, arrival: &mut Arrival, sequence: &mut u64) {
     for entry in &arrival.entries {
         shared.context.clock().observe(entry.timestamp());
     }
-    for entry in arrival.entries.iter().cloned().chain(pruned) {
-        let _ = shared.changes.send(Changed(entry));
-    }
+    shared.announce(arrival.entries.iter().cloned(), true);
+    shared.announce(pruned, false);
 }
 
 impl Meta {

@@ -14,6 +14,7 @@ pub(crate) mod horizon;
 pub(crate) mod index;
 mod journal;
 mod locks;
+pub(crate) mod owner;
 mod record;
 pub(crate) mod replica;
 mod scratch;
@@ -21,7 +22,7 @@ pub(crate) mod sketch;
 #[cfg(test)]
 mod tests;
 
-pub use admission::{Signing, TrustConfig};
+pub use admission::Signing;
 pub use change::{Change, Collection};
 pub use codec::{DecodeError, generate_key, key_from_bytes};
 pub use entry::{Dot, ENTRY_BYTES_MAX, Entry, NAME_BYTES_MAX, Writer};

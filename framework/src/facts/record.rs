@@ -5,6 +5,7 @@ use super::causality::{self, Write};
 use super::{Dot, Entry};
 use crate::NodeId;
 use crate::clock::{Corrections, Timestamp};
+use crate::trust::{Reputation, Reputations};
 
 /// The entries of one record at one moment. Clones are cheap.
 ///
@@ -13,13 +14,20 @@ use crate::clock::{Corrections, Timestamp};
 #[derive(Debug, Clone)]
 pub struct Record {
     entries: Arc<Vec<Entry>>,
-    corrections: Arc<Corrections>,
+    lens: Lens,
+}
+
+/// What replicated evidence says about writers and their clocks.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Lens {
+    pub(super) corrections: Arc<Corrections>,
+    pub(super) reputations: Arc<Reputations>,
 }
 
 impl Record {
-    pub(super) fn new(entries: Arc<Vec<Entry>>, corrections: Arc<Corrections>) -> Self {
+    pub(super) fn new(entries: Arc<Vec<Entry>>, lens: Lens) -> Self {
         assert!(!entries.is_empty(), "a record has an entry");
-        Self { entries, corrections }
+        Self { entries, lens }
     }
 
     /// The record's key.
@@ -32,8 +40,9 @@ impl Record {
         &self.entries
     }
 
-    /// The values of a slot that nothing has replaced, oldest first. There are several when
-    /// their writers had not seen each other.
+    /// The values of a slot that nothing has replaced. There are several when their writers had
+    /// not seen each other. Those of distrusted writers and quarantined clocks come first, and
+    /// the rest oldest first.
     pub fn versions(&self, slot: &str) -> Vec<Version<'_>> {
         self.sorted(causality::live(causality::writes(&self.entries, slot)))
     }
@@ -61,6 +70,7 @@ impl Record {
     /// A value comes after those that it replaced, whatever the clocks said.
     pub fn history(&self, slot: &str) -> Vec<Version<'_>> {
         let mut waiting = self.sorted(causality::writes(&self.entries, slot));
+        waiting.sort_by_key(|version| version.timestamp);
         let mut history = Vec::with_capacity(waiting.len());
         while !waiting.is_empty() {
             let ready = |version: &Version<'_>| !waiting.iter().any(|other| version.follows(other));
@@ -70,12 +80,22 @@ impl Record {
     }
 
     fn sorted<'a>(&self, writes: Vec<Write<'a>>) -> Vec<Version<'a>> {
+        let Lens { corrections, reputations } = &self.lens;
         let version = |write: Write<'a>| {
-            let timestamp = self.corrections.apply(write.entry.dot(), write.entry.timestamp());
-            Some(Version { write, value: write.value()?, timestamp })
+            let (dot, stamped) = (write.entry.dot(), write.entry.timestamp());
+            Some(Version {
+                write,
+                value: write.value()?,
+                timestamp: corrections.apply(dot, stamped),
+                quarantined: corrections.is_quarantined(dot, stamped),
+                reputation: reputations.of(dot.writer.node),
+            })
         };
         let mut versions: Vec<_> = writes.into_iter().filter_map(version).collect();
-        versions.sort_by_key(|version| (version.timestamp, version.dot(), version.value));
+        versions.sort_by_key(|version| {
+            let standing = (!version.reputation.is_distrusted(), !version.quarantined);
+            (standing, version.timestamp, version.dot(), version.value)
+        });
         versions
     }
 }
@@ -86,6 +106,8 @@ pub struct Version<'a> {
     write: Write<'a>,
     value: &'a [u8],
     timestamp: Timestamp,
+    quarantined: bool,
+    reputation: Reputation,
 }
 
 impl<'a> Version<'a> {
@@ -107,6 +129,11 @@ impl<'a> Version<'a> {
     /// When it was written, corrected where its writer's clock is known to have been wrong.
     pub fn timestamp(&self) -> Timestamp {
         self.timestamp
+    }
+
+    /// How far its writer is believed.
+    pub fn reputation(&self) -> Reputation {
+        self.reputation
     }
 
     /// Whether its writer signed it. A node holds no entry whose signature is wrong.

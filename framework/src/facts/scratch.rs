@@ -1,6 +1,5 @@
-use std::sync::Arc;
-
 use super::entry::Draft;
+use super::record::Lens;
 use super::{Change, DecodeError, Dot, Entry, Record, causality};
 use crate::clock::Timestamp;
 use crate::identity::Credentials;
@@ -44,7 +43,8 @@ impl Scratch {
 
     /// The record, once it has an entry.
     pub fn record(&self) -> Option<Record> {
-        (!self.entries.is_empty()).then(|| Record::new(self.entries.clone().into(), Arc::default()))
+        (!self.entries.is_empty())
+            .then(|| Record::new(self.entries.clone().into(), Lens::default()))
     }
 }
 

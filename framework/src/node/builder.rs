@@ -14,6 +14,7 @@ use crate::plugin::{
 };
 use crate::runtime::Environment;
 use crate::sync::Replicator;
+use crate::trust::{Trust, TrustConfig};
 use crate::{Context, Profile};
 
 /// How long a plugin may take to start. A store may have to check its whole file after a crash.
@@ -133,10 +134,10 @@ impl NodeBuilder {
             Arc::new(GuardedStore { store, tasks: part.context.tasks().clone() });
         started.store = Some(store.clone());
 
+        let trust: TrustConfig = profile.section();
         let part = Part::new(&context, "the kernel's journal");
-        let (facts, arrivals) = part
-            .start(Facts::open(part.context.clone(), &profile.section(), store.clone()))
-            .await?;
+        let (facts, arrivals) =
+            part.start(Facts::open(part.context.clone(), trust.sign, store.clone())).await?;
 
         let attachments = start_transports(&context, transports, &store).await?;
         let part = Part::new(&context, "the kernel's messenger");
@@ -149,6 +150,10 @@ impl NodeBuilder {
             ))
             .await?;
         started.messenger = Some(messenger.clone());
+
+        let part = Part::new(&context, "the kernel's clock");
+        crate::clock::start(&part.context, &profile.section(), &messenger, &facts)
+            .map_err(|error| part.failed(error))?;
 
         let part = Part::new(&context, "the kernel's sync");
         let replicator = Replicator::start(
@@ -184,6 +189,14 @@ impl NodeBuilder {
         };
         let decisions = part.start(Decisions::start(setup)).await?;
 
+        let trust = Trust::start(
+            context.child("the kernel's trust"),
+            trust,
+            facts.clone(),
+            messenger.clone(),
+            decisions.clone(),
+        );
+
         tracing::info!(node = context.credentials().certificate().name(), "started");
         let stopped = Default::default();
         let parts = Parts {
@@ -197,6 +210,7 @@ impl NodeBuilder {
             membership_context,
             members,
             decisions,
+            trust,
             stopped,
         };
         Ok(Node(Arc::new(parts)))

@@ -19,6 +19,7 @@ use crate::identity::Credentials;
 use crate::net::Messenger;
 use crate::plugin::{Members, Membership, StateStore};
 use crate::sync::Replicator;
+use crate::trust::Trust;
 use crate::{Context, Profile};
 
 /// How long a write waits to get further than this disk, on a fast link.
@@ -44,6 +45,7 @@ struct Parts {
     membership_context: Context,
     members: watch::Receiver<Members>,
     decisions: Decisions,
+    trust: Trust,
     stopped: OnceCell<()>,
 }
 
@@ -71,6 +73,11 @@ impl Node {
     /// The node's decisions.
     pub fn decisions(&self) -> &Decisions {
         &self.0.decisions
+    }
+
+    /// How far the members are believed, and high-stakes votes.
+    pub fn trust(&self) -> &Trust {
+        &self.0.trust
     }
 
     /// The node's network.

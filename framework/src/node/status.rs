@@ -2,6 +2,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::Node;
+use crate::clock::ClockStatus;
 use crate::decisions::ClusterStatus;
 use crate::facts::Digests;
 use crate::net::LinkStatus;
@@ -38,6 +39,8 @@ pub struct Status {
     pub digests: Digests,
     /// How far this node's facts have spread.
     pub sync: SyncStatus,
+    /// How this node's clock stands to the others'.
+    pub clock: ClockStatus,
     /// Each transport's state.
     pub links: Vec<LinkStatus>,
     /// What an operator should know.
@@ -54,6 +57,8 @@ pub struct MemberStatus {
     pub state: MemberState,
     /// How suspicious its silence is.
     pub phi: f64,
+    /// How far it is believed, from 0 to 1.
+    pub reputation: f64,
 }
 
 impl Node {
@@ -72,6 +77,7 @@ impl Node {
                 .unwrap_or(0.0);
             MemberStatus {
                 name: roster.name(id),
+                reputation: parts.trust.reputation(id).weight(),
                 state,
                 phi: if phi.is_nan() { 0.0 } else { phi.clamp(0.0, PHI_MAX) },
             }
@@ -88,6 +94,7 @@ impl Node {
             members: members.into_iter().map(member).collect(),
             digests: parts.facts.digests(),
             sync: parts.replicator.status(),
+            clock: ClockStatus::of(&parts.context),
             links: parts.messenger.status(),
             warnings: parts.context.health().warnings(),
         }

@@ -11,6 +11,10 @@ pub enum Error {
     Invalid(#[from] Invalid),
     #[error("this node knows no {kind} with the id {id:?}")]
     NotFound { kind: Kind, id: String },
+    #[error("only {here} of the model's {all} chunks have arrived; try again later")]
+    Incomplete { here: usize, all: usize },
+    #[error("the model does not match its hash; store it again")]
+    Damaged,
     #[error(transparent)]
     Write(#[from] WriteError),
 }

@@ -5,9 +5,12 @@
 
 mod error;
 mod follow;
+mod formats;
 mod geo;
+mod import;
 mod kind;
 mod markers;
+mod models;
 mod nodes;
 mod page;
 mod quantity;
@@ -21,9 +24,14 @@ mod words;
 mod zones;
 
 pub use error::{Error, Invalid};
+pub use formats::Format;
 pub use geo::{Geometry, Notation, Position};
+pub use import::{
+    IMPORT_BYTES_MAX, ImportError, ImportOptions, Imported, Notice, Problem, Progress, Tally,
+};
 pub use kind::Kind;
 pub use markers::{Marker, NewMarker};
+pub use models::{MODEL_BYTES_MAX, Model, Provenance};
 pub use nodes::NodePosition;
 pub use page::Page;
 pub use quantity::{Fraction, Metres};

@@ -6,7 +6,7 @@ use muster::{Context, Node};
 use parking_lot::Mutex;
 
 use crate::survivors::{Groups, Neighbours};
-use crate::{Error, Invalid, Kind, text, zones};
+use crate::{Error, Invalid, Kind, Progress, text, zones};
 
 /// The rescue application on one node. Clones share it.
 #[derive(Clone)]
@@ -17,6 +17,8 @@ pub(crate) struct Shared {
     pub(crate) context: Context,
     pub(crate) groups: Mutex<Groups>,
     pub(crate) neighbours: Mutex<Neighbours>,
+    pub(crate) importing: tokio::sync::Mutex<()>,
+    pub(crate) progress: Mutex<Progress>,
     rng: Mutex<Rng>,
 }
 
@@ -38,6 +40,8 @@ impl Rescue {
             node: node.clone(),
             groups: Mutex::new(Groups::new(node.facts())),
             neighbours: Mutex::new(Neighbours::new(node.facts())),
+            importing: Default::default(),
+            progress: Mutex::default(),
             rng: Mutex::new(context.rng()),
             context,
         }));

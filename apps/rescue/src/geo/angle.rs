@@ -31,6 +31,10 @@ pub(super) fn parse_one(text: &str, axis: Axis) -> Result<f64, Invalid> {
     if text.trim().is_empty() {
         return Err(invalid!("the {name} is missing"));
     }
+    // Spreadsheets write a small number as 1E-05.
+    if let Ok(degrees) = text.trim().replace(',', ".").parse() {
+        return Ok(degrees);
+    }
     match tokens(&text.replace(',', ".")).and_then(|tokens| angle(&tokens)) {
         Some((degrees, named)) if named.is_none_or(|named| named == axis) => Ok(degrees),
         _ => Err(invalid!("{} is not a {name}", quote(text))),

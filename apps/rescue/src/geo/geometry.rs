@@ -40,6 +40,36 @@ impl Geometry {
         Self::Area(polygons)
     }
 
+    /// What some recorded paths show, if anything. A receiver can log a path of one position.
+    pub(crate) fn of_paths(mut paths: Vec<Vec<Position>>) -> Option<Self> {
+        paths.retain(|path| !path.is_empty());
+        if let [path] = &paths[..]
+            && let [position] = path[..]
+        {
+            return Some(Self::Point(position));
+        }
+        paths.iter_mut().filter(|path| path.len() == 1).for_each(|path| path.push(path[0]));
+        (!paths.is_empty()).then_some(Self::Lines(paths))
+    }
+
+    /// Lines that are too long to store, in pieces that join up. Anything else stays whole.
+    pub(crate) fn split(self) -> Vec<Self> {
+        match self {
+            Self::Lines(lines)
+                if lines.iter().map(Vec::len).sum::<usize>() > Self::POSITIONS_MAX =>
+            {
+                let pieces = lines.iter().flat_map(|line| {
+                    let starts = (0..line.len().saturating_sub(1)).step_by(Self::POSITIONS_MAX - 1);
+                    starts.map(|start| {
+                        line[start..].iter().take(Self::POSITIONS_MAX).copied().collect()
+                    })
+                });
+                pieces.map(|piece| Self::Lines(vec![piece])).collect()
+            }
+            whole => vec![whole],
+        }
+    }
+
     /// The mean of the positions, which is near enough to the middle for comparing distances.
     pub(crate) fn centre(&self) -> Position {
         let repeated = usize::from(matches!(self, Self::Area(_)));

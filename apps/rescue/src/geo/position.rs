@@ -57,6 +57,21 @@ impl Position {
         2.0 * EARTH_RADIUS_METRES * (chord / (2.0 * EARTH_RADIUS_METRES)).min(1.0).asin()
     }
 
+    /// The place a short way east and north of this one, on the WGS 84 ellipsoid.
+    pub(crate) fn moved(self, east_metres: f64, north_metres: f64) -> Result<Self, Invalid> {
+        const EQUATOR_RADIUS_METRES: f64 = 6_378_137.0;
+        const ECCENTRICITY_SQUARED: f64 = 0.006_694_379_990_14;
+        let (sin, cos) = self.lat().to_radians().sin_cos();
+        let flattened = 1.0 - ECCENTRICITY_SQUARED * sin * sin;
+        let across = EQUATOR_RADIUS_METRES / flattened.sqrt();
+        let along = across * (1.0 - ECCENTRICITY_SQUARED) / flattened;
+        let lon = self.lon() + (east_metres / (across * cos)).to_degrees();
+        Self::new(
+            self.lat() + (north_metres / along).to_degrees(),
+            (lon + 180.0).rem_euclid(360.0) - 180.0,
+        )
+    }
+
     /// Metres from the Earth's centre along three axes, where the date line is no special case.
     pub(crate) fn in_space(self) -> [f64; 3] {
         let (lat, lon) = (self.lat().to_radians(), self.lon().to_radians());

@@ -6,7 +6,7 @@ mod record;
 mod request;
 
 pub(crate) use assigner::assign;
-use muster::decisions::Standing;
+use muster::decisions::{Resource, Standing};
 use muster::facts::Record;
 pub use request::{NewZone, ZoneAmendment, ZonePriority, ZoneStatus};
 use schemars::JsonSchema;
@@ -44,6 +44,13 @@ pub struct Zone {
     pub covered_by: Vec<String>,
     /// Anything else.
     pub note: String,
+}
+
+impl Zone {
+    /// The id of the zone that a decision is about, if it is about one.
+    pub fn id_in(resource: &Resource) -> Option<&str> {
+        (*resource == assigner::resource(&resource.name)).then_some(&resource.name)
+    }
 }
 
 impl Rescue {

@@ -1,28 +1,21 @@
 //! A node and its API, started from a folder.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
-use anyhow::Context as _;
-use axum::serve::ListenerExt;
 use muster::runtime::Environment;
 use muster::{Node, Profile};
-use tokio::net::TcpListener;
-use tokio::task::JoinHandle;
+use tokio::task::JoinSet;
 
-use crate::api::{self, ApiConfig, App, Routes, Tokens};
+use crate::api::{self, ApiConfig, App, Listener, Routes, Tokens};
 use crate::client::{escape, reachable};
 use crate::drill::{Cuts, Cuttable};
 use crate::folder::{FolderLock, NodeFolder};
-
-/// How long requests in flight get to finish when the node stops.
-const DRAIN_WAIT: Duration = Duration::from_secs(2);
 
 pub(crate) struct Server {
     pub(crate) app: App,
     address: SocketAddr,
     token: String,
-    serving: JoinHandle<()>,
+    serving: JoinSet<()>,
     _lock: FolderLock,
 }
 
@@ -37,10 +30,11 @@ impl Server {
         let (credentials, token) = (folder.credentials()?, folder.token()?);
         let tokens = Tokens::new(&token, folder.read_only_token()?.as_deref());
         let mut lock = folder.lock()?;
-        let listener = TcpListener::bind(config.listen).await.with_context(|| {
-            format!("cannot serve the API on {} (the setting is api.listen)", config.listen)
-        })?;
-        let address = listener.local_addr()?;
+        let mut listeners = vec![Listener::plain(config.listen).await?];
+        let address = listeners[0].address()?;
+        if let Some(tls) = &config.tls {
+            listeners.push(Listener::encrypted(tls, folder.path()).await?);
+        }
 
         let environment = Environment::system()?.with_data_dir(folder.data_dir());
         let mut builder = Node::builder(credentials, profile.clone()).environment(environment);
@@ -51,18 +45,13 @@ impl Server {
             }
         }
         let app = App::start(builder.start().await?, cuts);
-        if !address.ip().is_loopback() {
-            let message = format!(
-                "the API on {address} is open to the network without TLS, so others can read its \
-                 token; keep api.listen on 127.0.0.1 unless the network is trusted"
-            );
-            app.node.context().health().warn("api-unencrypted", "", message);
+        if let Some(exposure) = config.exposure() {
+            app.node.context().health().warn("api-unencrypted", "", exposure);
         }
 
-        let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let serve = axum::serve(listener, api::router(app.clone(), tokens, extra))
-            .with_graceful_shutdown(app.closing.clone().cancelled_owned());
-        let serving = tokio::spawn(async move { drop(serve.await) });
+        let router = api::router(app.clone(), tokens, extra);
+        let serve = |listener: Listener| listener.serve(router.clone(), app.closing.clone());
+        let serving = listeners.into_iter().map(serve).collect();
         lock.announce(address);
         Ok(Self { app, address, token, serving, _lock: lock })
     }
@@ -87,8 +76,6 @@ impl Server {
 
     async fn stop_serving(&mut self) {
         self.app.closing.cancel();
-        if tokio::time::timeout(DRAIN_WAIT, &mut self.serving).await.is_err() {
-            self.serving.abort();
-        }
+        while self.serving.join_next().await.is_some() {}
     }
 }

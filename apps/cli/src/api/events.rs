@@ -10,7 +10,7 @@ use axum::http::HeaderMap;
 use axum::response::sse::{self, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
-use muster::decisions::Resource;
+use muster::decisions::{Conflict, Resource};
 use muster::{Node, NodeId};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -25,13 +25,14 @@ use super::{App, Query, Routes, State, collections, decisions, documents, rescue
 const JOURNAL_CAUSES_MAX: usize = 8192;
 
 /// Something that changed on this node.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) enum Cause {
     Fact {
         collection: String,
         key: String,
     },
     Decision(Resource),
+    Conflict(Box<Conflict>),
     Member(NodeId),
     Leadership,
     /// Changes went unseen, so the listener has to read everything again.
@@ -89,6 +90,7 @@ impl Journal {
         let recent = journal.0.clone();
         let (mut facts, mut claims) = (node.facts().subscribe(), node.decisions().subscribe());
         let (mut members, mut leadership) = (node.members(), node.decisions().leadership());
+        let mut conflicts = node.decisions().subscribe_conflicts();
         let mut known = members.borrow_and_update().clone();
         node.context().child("events").spawn(async move {
             loop {
@@ -101,6 +103,7 @@ impl Journal {
                         Ok(changed.map(|(id, _)| Cause::Member(*id)).collect())
                     }
                     resource = claims.recv() => resource.map(|it| vec![Cause::Decision(it)]),
+                    conflict = conflicts.recv() => conflict.map(|it| vec![Cause::Conflict(it.into())]),
                     changed = facts.recv() => changed.map(|it| {
                         vec![Cause::Fact { collection: it.collection().into(), key: it.key().into() }]
                     }),
@@ -160,6 +163,7 @@ fn render(app: &App, cause: &Cause) -> Option<Event> {
     let roster = app.node.context().roster();
     match cause {
         Cause::Gap => Some(Event::new("reset", &json!({}))),
+        Cause::Conflict(conflict) => Some(Event::new("conflict", conflict)),
         Cause::Member(id) => {
             let state = app.node.members().borrow().get(id).copied()?;
             Some(Event::new("member", &json!({"name": roster.name(*id), "state": state})))

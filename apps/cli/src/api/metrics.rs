@@ -41,8 +41,16 @@ impl Metrics {
             (name, status.members.iter().filter(|member| member.state == state).count())
         });
         self.family("members", "Members in each state.", "state", members);
-        let phi = status.members.iter().map(|member| (&*member.name, member.phi.min(f64::MAX)));
+        let phi = status.members.iter().map(|member| (&*member.name, member.phi));
         self.family("member_phi", "How suspicious a member's silence is.", "member", phi);
+
+        let entries = status.sync.entries.iter().map(|(priority, count)| (priority.name(), count));
+        self.family("entries", "Entries that this node holds.", "priority", entries);
+        let unsent = status.sync.unsent.iter().map(|(priority, count)| (priority.name(), count));
+        self.family("unsent_entries", "Entries that only this node holds.", "priority", unsent);
+        self.single("stored_bytes", "The size of all entries.", status.sync.bytes);
+        let offset = status.clock.offset_ms / 1000.0;
+        self.single("clock_offset_seconds", "This node's wall clock less mesh time.", offset);
 
         let links = || status.links.iter().map(|link| (&*link.transport, link));
         let neighbours = links().map(|(name, link)| (name, link.neighbours.len()));

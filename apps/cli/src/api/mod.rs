@@ -5,35 +5,34 @@
 
 mod auth;
 pub(crate) mod collections;
+mod config;
 pub(crate) mod decisions;
 pub(crate) mod documents;
 mod drill;
 mod error;
 mod events;
 mod extract;
+mod listener;
 mod metrics;
+mod motions;
 mod openapi;
 mod reply;
 pub(crate) mod rescue;
 mod routes;
 mod status;
 
-use std::net::{Ipv4Addr, SocketAddr};
-
 pub(crate) use auth::Tokens;
 pub(crate) use axum::extract::State;
 pub(crate) use axum::http::StatusCode;
+pub(crate) use config::ApiConfig;
 pub(crate) use error::{ApiError, ApiResult};
 pub(crate) use events::{Cause, Event};
 pub(crate) use extract::{Json, PAGE_ITEMS_MAX, Paging, Path, Query, Raw, Wanted};
+pub(crate) use listener::{Listener, acceptor};
 use muster::Node;
-use muster::plugin::Registration;
-use muster::profile::Section;
 use muster_rescue::Rescue;
 pub(crate) use reply::{Acked, Created, Download, List};
 pub(crate) use routes::Routes;
-use schemars::JsonSchema;
-use serde::Deserialize;
 use tokio_util::sync::CancellationToken;
 
 use crate::drill::Cuts;
@@ -58,26 +57,6 @@ impl App {
     }
 }
 
-/// The HTTP API and the web page.
-#[derive(Debug, Clone, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct ApiConfig {
-    /// The address and port to serve on. Beyond 127.0.0.1, the token crosses the network unencrypted.
-    pub(crate) listen: SocketAddr,
-    /// Lets `PUT /v1/drill` cut this node's links, for exercises. Leave it off in the field.
-    pub(crate) drill: bool,
-}
-
-impl Default for ApiConfig {
-    fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 7400).into(), drill: false }
-    }
-}
-
-impl Section for ApiConfig {}
-
-muster::register!(Registration::section::<ApiConfig>("api"));
-
 pub(crate) fn router(app: App, tokens: Tokens, extra: Routes) -> axum::Router {
     let guard = axum::middleware::from_fn_with_state(tokens, auth::require_token);
     let guarded = routes().merge(extra).into_router().layer(guard);
@@ -91,6 +70,7 @@ fn routes() -> Routes {
         .merge(decisions::routes())
         .merge(collections::routes())
         .merge(documents::routes())
+        .merge(motions::routes())
         .merge(events::routes())
         .merge(metrics::routes())
         .merge(drill::routes())

@@ -10,8 +10,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::check::summary;
-use super::status::{STATUS_TIMEOUT, items, size, text};
-use crate::api::ApiConfig;
+use super::status::{self, STATUS_TIMEOUT, items, size, text};
+use crate::api::{ApiConfig, acceptor};
 use crate::client::Target;
 use crate::folder::{NodeFolder, TOKEN_FILE};
 use crate::output::Table;
@@ -57,7 +57,7 @@ impl Doctor {
         match folder.profile(&[]) {
             Ok(profile) => {
                 findings.push(Verdict::Ok.on("profile", summary(&profile)));
-                findings.extend(radio(&profile));
+                findings.extend(tls(&profile, &folder).into_iter().chain(radio(&profile)));
                 if running.is_none() {
                     findings.push(Verdict::Ok.on("node", "is not running"));
                     findings.extend(ports(&profile).into_iter().chain(seeds(&profile)));
@@ -90,6 +90,7 @@ impl Doctor {
             Err(error) => return vec![Verdict::Failed.on("node", format!("{error:#}"))],
         };
         let mut findings = vec![Verdict::Ok.on("node", format!("is running, on {address}"))];
+        findings.push(Verdict::Ok.on("clock", status::clock(&status["clock"])));
         let missing = items(&status["members"]).filter(|member| member["state"] != "alive");
         let missing: Vec<_> =
             missing.map(|it| format!("{} is {}", text(&it["name"]), text(&it["state"]))).collect();
@@ -139,6 +140,13 @@ fn clock() -> Finding {
         return Verdict::Warning.on("clock", format!("{shown} is in the past; set the time"));
     }
     Verdict::Ok.on("clock", shown)
+}
+
+fn tls(profile: &Profile, folder: &NodeFolder) -> Option<Finding> {
+    Some(match acceptor(&profile.section::<ApiConfig>().tls?, folder.path()) {
+        Ok(_) => Verdict::Ok.on("tls", "the certificate and key belong together"),
+        Err(error) => Verdict::Failed.on("tls", format!("{error:#}")),
+    })
 }
 
 /// Looks at the serial port without opening it, which would reset many radios.

@@ -5,6 +5,7 @@ mod decisions;
 mod demo;
 mod doctor;
 mod init;
+mod motions;
 mod plugins;
 mod radio;
 mod recovery;
@@ -67,6 +68,8 @@ enum Command {
     #[command(flatten)]
     Trust(trust::Command),
     #[command(flatten)]
+    Motions(motions::Command),
+    #[command(flatten)]
     Recovery(recovery::Command),
     /// Print a shell's completion script
     Completions {
@@ -89,6 +92,7 @@ impl Command {
             Self::Decisions(command) => command.run(),
             Self::Sim(command) => command.run(),
             Self::Radio(command) => command.run(),
+            Self::Motions(command) => command.run(),
             Self::Trust(command) => command.run(),
             Self::Recovery(command) => command.run(),
             Self::Completions { shell } => {

@@ -46,19 +46,29 @@ fn overview(status: &Value) -> Table {
     table.row([&"Decisions", &decisions]);
     table
         .row([&"Cluster", &format!("{}, led by {}", text(&cluster["id"]), text(&cluster["lead"]))]);
+    table.row([&"Clock", &clock(&status["clock"])]);
     table
 }
 
+pub(super) fn clock(clock: &Value) -> String {
+    if clock["dated"] != true {
+        return "no node's clock has been set".to_owned();
+    }
+    let offset = clock["offset_ms"].as_f64().unwrap_or(0.0) / 1000.0;
+    format!("{offset:+.3} s from the mesh's time, which follows {}", text(&clock["source"]))
+}
+
 fn members(status: &Value) -> Table {
-    let mut table = Table::new(["MEMBER", "STATE", "PHI", ""]);
+    let mut table = Table::new(["MEMBER", "STATE", "PHI", "REPUTATION", ""]);
     for member in items(&status["members"]) {
         let roles = [("node", "this node"), ("leader", "leader")].into_iter();
         let roles = roles.filter(|(key, _)| status[key] == member["name"]).map(|(_, role)| role);
         let votes = items(&status["voters"]).any(|voter| *voter == member["name"]);
         let roles = roles.chain(votes.then_some("voter"));
-        let phi = member["phi"].as_f64().map_or("-".to_owned(), |phi| format!("{phi:.1}"));
+        let [phi, reputation] = ["phi", "reputation"]
+            .map(|key| format!("{:.2}", member[key].as_f64().unwrap_or(f64::NAN)));
         let roles = roles.collect::<Vec<_>>().join(", ");
-        table.row([&text(&member["name"]), &text(&member["state"]), &phi, &roles]);
+        table.row([&text(&member["name"]), &text(&member["state"]), &phi, &reputation, &roles]);
     }
     table
 }

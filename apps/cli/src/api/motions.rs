@@ -1,0 +1,7 @@
+//! Motions that the fleet votes on.
+
+use super::Routes;
+
+pub(super) fn routes() -> Routes {
+    Routes::default()
+}

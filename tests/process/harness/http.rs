@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use serde_json::Value;
 use ureq::http::{Request, Response};
 
-use super::DEADLINE;
+use super::{DEADLINE, Namespace};
 
 /// A client of one node's API, which threads can share.
 #[derive(Clone)]
@@ -12,6 +12,8 @@ pub(crate) struct Api {
     agent: ureq::Agent,
     pub(crate) address: SocketAddr,
     pub(crate) token: Option<String>,
+    /// Where the node runs, if not in the test's own network.
+    pub(crate) namespace: Option<Namespace>,
 }
 
 #[derive(Debug, Clone)]
@@ -43,7 +45,7 @@ impl Api {
             .http_status_as_error(false)
             .proxy(None)
             .timeout_global(Some(DEADLINE));
-        Self { agent: config.build().into(), address, token }
+        Self { agent: config.build().into(), address, token, namespace: None }
     }
 
     pub(crate) fn get(&self, path: &str) -> Reply {
@@ -127,6 +129,10 @@ impl Api {
         if let Some(token) = &self.token {
             request = request.header("authorization", format!("Bearer {token}"));
         }
-        self.agent.run(request.body(body)?)
+        let request = request.body(body)?;
+        match &self.namespace {
+            Some(namespace) => namespace.enter(|| self.agent.run(request)),
+            None => self.agent.run(request),
+        }
     }
 }

@@ -10,6 +10,7 @@
 mod cluster;
 mod command;
 mod http;
+mod namespace;
 mod node;
 
 use std::fmt::Debug;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 pub(crate) use cluster::Cluster;
 pub(crate) use command::{Outcome, command, muster};
 pub(crate) use http::{Api, Reply};
+pub(crate) use namespace::Namespace;
 pub(crate) use node::Node;
 
 /// Far longer than anything takes, so that a busy machine fails no test.

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::{Api, Outcome, command, eventually, muster, until};
+use super::{Api, Outcome, command, eventually, until};
 
 const LOG_LINES_SHOWN: usize = 40;
 
@@ -17,8 +17,6 @@ pub(crate) struct Node {
     pub(crate) api: Api,
     /// Each `--set` of the next start.
     pub(crate) settings: Vec<String>,
-    /// The network namespace to run in.
-    pub(crate) namespace: Option<String>,
     child: Option<Child>,
 }
 
@@ -32,7 +30,6 @@ impl Node {
             dir: dir.to_owned(),
             api: Api::new(address, Some(token)),
             settings: Vec::new(),
-            namespace: None,
             child: None,
         }
     }
@@ -48,7 +45,7 @@ impl Node {
 
     /// Runs a command with `--node`.
     pub(crate) fn muster(&self, arguments: &[&str]) -> Outcome {
-        muster(&[arguments, &["--node", self.path()]].concat())
+        Outcome::of(self.command().args(arguments).args(["--node", self.path()]))
     }
 
     /// Starts the process, and waits until it serves.
@@ -59,12 +56,7 @@ impl Node {
 
     pub(crate) fn spawn(&mut self) {
         assert!(self.child.is_none(), "{} is already running", self.name);
-        let mut run = command();
-        if let Some(namespace) = &self.namespace {
-            let program = run.get_program().to_owned();
-            run = Command::new("ip");
-            run.args(["netns", "exec", namespace]).arg(program);
-        }
+        let mut run = self.command();
         run.arg("run").arg(&self.dir).args(self.settings.iter().flat_map(|it| ["--set", it]));
         let log = File::options().create(true).append(true).open(self.log_path()).unwrap();
         self.child = Some(run.stdout(Stdio::null()).stderr(log).spawn().unwrap());
@@ -118,6 +110,14 @@ impl Node {
     /// All that the node has written to stderr, over all its starts.
     pub(crate) fn log(&self) -> String {
         fs::read_to_string(self.log_path()).unwrap_or_default()
+    }
+
+    fn command(&self) -> Command {
+        let muster = command();
+        match &self.api.namespace {
+            Some(namespace) => namespace.command(muster.get_program()),
+            None => muster,
+        }
     }
 
     fn log_path(&self) -> PathBuf {

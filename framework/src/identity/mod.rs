@@ -1,5 +1,6 @@
 //! Who belongs to a deployment, and the keys that prove it.
 
+mod birth;
 mod certificate;
 pub mod files;
 mod issuer;
@@ -7,6 +8,7 @@ mod roster;
 
 use std::fmt;
 
+pub use birth::Birth;
 pub use certificate::{Certificate, CertificateError, DeploymentId, Role, Subject, Tier};
 use ed25519_dalek::{Signer, SigningKey};
 pub use issuer::Issuer;

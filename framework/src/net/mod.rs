@@ -1,27 +1,52 @@
 //! Messages between nodes, over whatever transports a node has.
-#![allow(unused, clippy::todo)]
+//!
+//! The protocol is a synchronous core in three layers: `link` moves packets one hop, `route`
+//! moves them many, and `exchange` makes messages and requests of them. `endpoint` joins the
+//! three, and `driver` does their I/O.
 
-use std::collections::BTreeMap;
+mod channel;
+mod driver;
+mod endpoint;
+mod exchange;
+mod link;
+mod messenger;
+mod route;
+mod turn;
+mod wire;
+
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
+pub use channel::{Channel, Inbox, Message, Reply};
+pub use messenger::Messenger;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
-use tokio::time::Instant;
 
-use crate::plugin::{Link, StateStore, StoreError, Transport};
-use crate::{Context, Lane, NodeId};
+use crate::Context;
+use crate::plugin::{Link, Registration, Transport};
+use crate::profile::Section;
 
 /// The largest message.
 pub const MESSAGE_BYTES_MAX: usize = 4 << 20;
 
-/// The profile's `[network]` table.
-#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+/// How the node uses its links.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
-pub struct NetworkConfig {}
+pub struct NetworkConfig {
+    /// Whether to pass on messages between other nodes. Turning it off saves this node's battery
+    /// and airtime, but nodes that only it connects can no longer make decisions together.
+    pub relay: bool,
+}
+
+impl Default for NetworkConfig {
+    fn default() -> Self {
+        Self { relay: true }
+    }
+}
+
+impl Section for NetworkConfig {}
+
+crate::register!(Registration::section::<NetworkConfig>("network"));
 
 /// A running transport, ready to be handed to the messenger.
 #[non_exhaustive]
@@ -48,57 +73,6 @@ impl Attachment {
     }
 }
 
-/// A node's network. Clones share it.
-#[derive(Clone)]
-pub struct Messenger {}
-
-impl Messenger {
-    /// Starts messaging over `transports`, of which there may be none.
-    pub async fn start(
-        context: Context,
-        config: NetworkConfig,
-        store: Arc<dyn StateStore>,
-        transports: Vec<Attachment>,
-    ) -> Result<Self, StoreError> {
-        todo!()
-    }
-
-    /// Opens a channel. It can be opened again once its inbox is dropped.
-    pub fn open(&self, id: ChannelId) -> Result<(Channel, Inbox), NetError> {
-        todo!()
-    }
-
-    /// The node's links. A [`LinkId`] indexes them.
-    pub fn links(&self) -> &[Link] {
-        todo!()
-    }
-
-    /// Follows the nodes that are one hop away, each with the best link to it.
-    pub fn neighbours(&self) -> watch::Receiver<BTreeMap<NodeId, LinkId>> {
-        todo!()
-    }
-
-    /// When a fresh, authentic frame that `node` originated last arrived, by any path.
-    pub fn last_heard(&self, node: NodeId) -> Option<Instant> {
-        todo!()
-    }
-
-    /// The time for a small request and its reply: measured, or else derived from the links.
-    pub fn round_trip(&self, node: NodeId) -> Duration {
-        todo!()
-    }
-
-    /// Each link's state, for the node's status.
-    pub fn status(&self) -> Vec<LinkStatus> {
-        todo!()
-    }
-
-    /// Gives queued control messages a moment to leave, then shuts the transports down.
-    pub async fn shutdown(&self) {
-        todo!()
-    }
-}
-
 /// One of a node's links.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(pub usize);
@@ -115,6 +89,8 @@ pub struct LinkStatus {
     pub bytes_sent: u64,
     /// Bytes taken from the transport.
     pub bytes_received: u64,
+    /// The transport's own figures, such as addresses or the airtime left.
+    pub details: serde_json::Map<String, serde_json::Value>,
 }
 
 /// Tells one protocol's messages from another's.
@@ -138,74 +114,6 @@ impl ChannelId {
     /// One of the channels left to applications.
     pub const fn application(number: u8) -> Self {
         Self(512 + number as u16)
-    }
-}
-
-/// The sending half of a channel. Clones share it.
-#[derive(Clone)]
-pub struct Channel {}
-
-impl Channel {
-    /// Queues a message for `to`, over as many hops as it takes. It may be lost.
-    pub fn send(&self, to: NodeId, lane: Lane, bytes: Bytes) -> Result<(), NetError> {
-        todo!()
-    }
-
-    /// Like [`Channel::send`], but never relayed. It also tries a node that is no longer a
-    /// neighbour, where a link allows.
-    pub fn send_direct(&self, to: NodeId, lane: Lane, bytes: Bytes) -> Result<(), NetError> {
-        todo!()
-    }
-
-    /// Queues a message for everyone one hop away on `link`. It may be lost.
-    pub fn broadcast(&self, link: LinkId, lane: Lane, bytes: Bytes) -> Result<(), NetError> {
-        todo!()
-    }
-
-    /// Sends a message that `to` receives at most once, and retries until its reply arrives or
-    /// `timeout` passes. The message is queued before this returns, so requests leave in the
-    /// order of the calls, though they may arrive in another. Dropping the future ends retries.
-    pub fn request(
-        &self,
-        to: NodeId,
-        lane: Lane,
-        bytes: Bytes,
-        timeout: Duration,
-    ) -> impl Future<Output = Result<Bytes, NetError>> + Send + 'static + use<> {
-        async { todo!() }
-    }
-}
-
-/// The receiving half of a channel.
-pub struct Inbox {}
-
-impl Inbox {
-    /// The next message, or `None` after shutdown. Cancelling it loses nothing.
-    pub async fn recv(&mut self) -> Option<Message> {
-        todo!()
-    }
-}
-
-/// A message from a member of the deployment.
-#[non_exhaustive]
-pub struct Message {
-    /// The node that wrote it.
-    pub from: NodeId,
-    /// The link on which it arrived.
-    pub link: LinkId,
-    /// Its content.
-    pub bytes: Bytes,
-    /// The way to answer, if it is a request.
-    pub reply: Option<Reply>,
-}
-
-/// The way to answer one request, in the request's lane.
-pub struct Reply {}
-
-impl Reply {
-    /// Sends the answer.
-    pub fn send(self, bytes: Bytes) {
-        todo!()
     }
 }
 

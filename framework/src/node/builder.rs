@@ -144,7 +144,7 @@ impl NodeBuilder {
         let messenger = part
             .start(Messenger::start(
                 part.context.clone(),
-                Default::default(),
+                profile.section(),
                 store.clone(),
                 attachments,
             ))

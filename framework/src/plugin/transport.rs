@@ -1,3 +1,4 @@
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,7 +16,8 @@ use crate::{Context, Lane, NodeId};
 #[async_trait]
 pub trait Transport: Send + Sync + 'static {
     /// Sends one frame of at most [`Link::frame_bytes_max`]. Wait here while the link is busy,
-    /// because frames can overtake each other by priority only in the kernel's queues.
+    /// because frames can overtake each other by priority only in the kernel's queues. Each
+    /// destination has one call under way at a time, but several destinations may.
     async fn send(&self, frame: Frame) -> Result<(), SendError>;
 
     /// The next event, or `None` once the transport has shut down. It has one caller at a time.
@@ -63,7 +65,7 @@ impl TransportSetup {
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Link {
-    /// The largest frame.
+    /// The largest frame. Below 96 bytes, headers leave too little room.
     pub frame_bytes_max: usize,
     /// The speed while sending.
     pub bits_per_second: u64,
@@ -134,6 +136,15 @@ pub enum Neighbour {
     Node(NodeId),
     /// A number that means something to the transport alone. The kernel learns who is there.
     Address(u64),
+}
+
+impl fmt::Display for Neighbour {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Node(node) => write!(f, "node {node}"),
+            Self::Address(address) => write!(f, "address {address}"),
+        }
+    }
 }
 
 /// What happened on a link.

@@ -83,7 +83,7 @@ impl Disk {
         self.set_capacity(if full { 0 } else { usize::MAX });
     }
 
-    /// Fails this share of reads and batches, from 0 to 1, as [`StoreError::Io`].
+    /// Fails this share of reads, writes and syncs, from 0 to 1, as [`StoreError::Io`].
     pub fn set_error_rate(&self, rate: f64) {
         self.state().error_rate = rate;
     }
@@ -157,7 +157,12 @@ impl State {
     fn finish(&mut self, batches: usize) {
         for _ in 0..batches {
             let Some(Queued { batch, outcome, .. }) = self.queue.pop_front() else { return };
-            outcome.send(self.write(batch)).ok();
+            let written = self.write(batch);
+            if written.is_err() {
+                self.next_sync = None;
+                self.queue.drain(..).for_each(|behind| drop(behind.outcome.send(written.clone())));
+            }
+            outcome.send(written).ok();
         }
     }
 
@@ -176,6 +181,8 @@ impl State {
         let relaxed = batch.is_relaxed();
         self.unsynced.push(batch);
         if !relaxed {
+            // When it is the sync that fails, the batch may turn up all the same.
+            self.try_hardware()?;
             self.sync();
         }
         Ok(())

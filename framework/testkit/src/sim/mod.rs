@@ -20,6 +20,7 @@ pub use disk::Disk;
 pub use host::Host;
 use muster::NodeId;
 use muster::identity::{Credentials, Issuer, Subject};
+use muster::plugin::Link;
 use muster::runtime::Rng;
 pub use network::{Network, Traffic};
 use parking_lot::Mutex;
@@ -53,6 +54,12 @@ pub fn simulate<T>(seed: u64, scenario: impl AsyncFnOnce(Sim) -> T) -> T {
     })
 }
 
+/// How long a check waits for something that should come about over `link`: a minute, or else as
+/// long as 20,000 frames take, each with one small entry.
+pub(crate) fn patience(link: Link) -> Duration {
+    Duration::from_secs(60).max(20_000 * link.transit(80))
+}
+
 /// One simulated world. Clones share it.
 #[derive(Clone)]
 pub struct Sim(Arc<World>);
@@ -67,7 +74,7 @@ struct World {
 }
 
 impl Sim {
-    fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         let mut rng = Rng::seed_from_u64(seed);
         let trace = Trace::new();
         Self(Arc::new(World {

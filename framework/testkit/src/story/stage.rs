@@ -14,11 +14,8 @@ use super::{Check, Report};
 use crate::check::{History, Verdict};
 use crate::{Cluster, REPLAY_IS_EXACT, Sim};
 
-/// How long the standing checks wait on fast links.
-const PATIENCE_MIN: Duration = Duration::from_secs(60);
-/// On slow links they wait for as long as this many frames take, each with one small entry.
-const PATIENCE_FRAMES: u32 = 20_000;
-const SMALL_FRAME_BYTES: usize = 80;
+/// How long the standing checks wait where nodes have no links.
+const PATIENCE_ALONE: Duration = Duration::from_secs(60);
 
 /// A story that is being played. Clones share it.
 #[derive(Clone)]
@@ -27,7 +24,7 @@ pub struct Stage(Arc<Shared>);
 struct Shared {
     cluster: Cluster,
     history: History,
-    patience: Option<Duration>,
+    patience: Duration,
     rng: Mutex<Rng>,
     state: Mutex<State>,
 }
@@ -38,13 +35,14 @@ struct State {
     names: BTreeMap<String, Vec<usize>>,
     /// That of every start of every node.
     healths: Vec<(usize, Health)>,
-    slowest_transit: Duration,
     memory: BTreeMap<TypeId, Box<dyn Any + Send>>,
 }
 
 impl Stage {
     pub(super) fn new(cluster: Cluster, patience: Option<Duration>) -> Self {
         let rng = Mutex::new(cluster.sim().rng());
+        let links = cluster.numbers().into_iter().flat_map(|n| cluster.links(n).into_values());
+        let patience = patience.or(links.map(crate::patience).max()).unwrap_or(PATIENCE_ALONE);
         let (history, state) = Default::default();
         Self(Arc::new(Shared { cluster, history, patience, rng, state }))
     }
@@ -138,12 +136,7 @@ impl Stage {
         let start = async |&number: &usize| {
             let node = self.cluster().try_restart(number).await;
             let node = node.map_err(|error| format!("n{number} did not start: {error}"))?;
-            let links = node.messenger().links().iter();
-            let transit =
-                links.map(|link| link.transit(SMALL_FRAME_BYTES)).max().unwrap_or_default();
-            let mut state = self.0.state.lock();
-            state.slowest_transit = state.slowest_transit.max(transit);
-            state.healths.push((number, node.context().health().clone()));
+            self.0.state.lock().healths.push((number, node.context().health().clone()));
             Ok(())
         };
         futures::future::join_all(numbers.iter().map(start)).await.into_iter().collect()
@@ -161,8 +154,7 @@ impl Stage {
 
     /// How long the standing checks wait for something to come about.
     pub fn patience(&self) -> Duration {
-        let derived = || PATIENCE_MIN.max(PATIENCE_FRAMES * self.0.state.lock().slowest_transit);
-        self.0.patience.unwrap_or_else(derived)
+        self.0.patience
     }
 
     /// Draws from the story's own randomness.

@@ -13,10 +13,10 @@ use crate::{Conditions, patience};
 /// Every protocol must give one order while connected, survive the loss of its leader, and agree
 /// again after a split or a power cut. A linearizable one must also keep every acknowledged
 /// command through those two, and refuse to serve a minority.
-pub fn consensus(plugin: impl ConsensusPlugin, link: Link, nodes: usize) -> Result<(), Failure> {
+pub fn consensus(plugin: &dyn ConsensusPlugin, link: Link, nodes: usize) -> Result<(), Failure> {
     let case = |name, body: for<'a> fn(&'a TestGroup<'_>) -> LocalBoxFuture<'a, Outcome>| {
         in_virtual_time(name, 100 * patience(link), async |sim| {
-            let group = TestGroup::new(&plugin, link, sim, nodes).await?;
+            let group = TestGroup::new(plugin, link, sim, nodes).await?;
             group.leader(&group.all()).await?;
             body(&group).await
         })

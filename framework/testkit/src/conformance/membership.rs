@@ -14,11 +14,11 @@ const OTHERS: [usize; 3] = [1, 2, 3];
 /// Holds a failure detector to its contract, on four simulated nodes joined by `link`.
 ///
 /// Each verdict may take a minute, or on a slow link the time of 20,000 small frames.
-pub fn membership(plugin: impl MembershipPlugin, link: Link) -> Result<(), Failure> {
+pub fn membership(plugin: &dyn MembershipPlugin, link: Link) -> Result<(), Failure> {
     let case = |name, body: fn(Team<'_>) -> futures::future::LocalBoxFuture<'_, Outcome>| {
         in_virtual_time(name, 10 * patience(link), async |sim| {
             let hosts = sim.hosts(ALL.len());
-            let mut team = Team { plugin: &plugin, link, sim, hosts, running: BTreeMap::new() };
+            let mut team = Team { plugin, link, sim, hosts, running: BTreeMap::new() };
             for number in OTHERS {
                 team.start(number).await?;
             }

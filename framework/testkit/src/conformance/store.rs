@@ -23,8 +23,7 @@ const KEYS: [&[u8]; 8] = [b"", b"\0", b"/1", b"a", b"a\0", b"ab", b"\xff", b"\xf
 /// A [durable](StorePlugin::durable) store is also reopened, and crashed: its folder is copied
 /// while it is open, as a killed process would leave it. That shows a batch that was acknowledged
 /// before it was written, but not a missing `fsync`, which only a power cut would.
-pub fn store(plugin: impl StorePlugin) -> Result<(), Failure> {
-    let plugin = &plugin;
+pub fn store(plugin: &dyn StorePlugin) -> Result<(), Failure> {
     let open = async |sim: Sim| Opened::new(plugin, sim.hosts(1).remove(0), TempDir::new()?).await;
     in_real_time("reads show what was written", async |sim| reads(open(sim).await?).await)?;
     in_real_time("batches keep their order", async |sim| order(open(sim).await?).await)?;

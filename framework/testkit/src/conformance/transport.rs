@@ -38,8 +38,7 @@ pub struct Seat {
 
 /// Holds a transport to its contract, with three nodes in real time. `config` gives each node's
 /// config, and may ignore the addresses if it has another way to join the three.
-pub fn transport<P: TransportPlugin>(config: impl Fn(&Seat) -> P) -> Result<(), Failure> {
-    let config = |seat: &Seat| Box::new(config(seat)) as Box<dyn TransportPlugin>;
+pub fn transport(config: impl Fn(&Seat) -> Arc<dyn TransportPlugin>) -> Result<(), Failure> {
     let case = |name,
                 body: for<'a> fn(
         &'a mut Trio<'_>,
@@ -61,7 +60,7 @@ pub fn transport<P: TransportPlugin>(config: impl Fn(&Seat) -> P) -> Result<(), 
 }
 
 struct Trio<'a> {
-    config: &'a dyn Fn(&Seat) -> Box<dyn TransportPlugin>,
+    config: &'a dyn Fn(&Seat) -> Arc<dyn TransportPlugin>,
     sim: Sim,
     seats: Vec<Seat>,
     hosts: Vec<Host>,
@@ -78,7 +77,7 @@ struct Air {
 }
 
 impl<'a> Trio<'a> {
-    async fn new(config: &'a dyn Fn(&Seat) -> Box<dyn TransportPlugin>, sim: Sim) -> Outcome<Self> {
+    async fn new(config: &'a dyn Fn(&Seat) -> Arc<dyn TransportPlugin>, sim: Sim) -> Outcome<Self> {
         let (seats, hosts) = (seats()?, sim.hosts(NODES));
         let link = config(&seats[0]).link();
         let sound = link.frame_bytes_max >= FRAME_BYTES_MIN && link.bits_per_second > 0;

@@ -13,7 +13,7 @@ pub struct Chaos {
     rng: Rng,
     lines: Vec<String>,
     nodes: usize,
-    groups: Vec<Vec<usize>>,
+    region_size: usize,
     resources: Vec<String>,
     load: Vec<String>,
     provisional: bool,
@@ -29,8 +29,8 @@ impl Chaos {
         // The simulator draws from stream 0 of the same seed.
         rng.set_stream(1);
         let resources = vec!["crane".into(), "pump".into()];
-        let (lines, groups, load) = Default::default();
-        Self { rng, lines, nodes: 0, groups, resources, load, provisional: false }
+        let (lines, load) = Default::default();
+        Self { rng, lines, nodes: 0, region_size: 0, resources, load, provisional: false }
     }
 
     /// The story's randomness, for drawing its profile.
@@ -43,10 +43,10 @@ impl Chaos {
         self.lines.push(line.into());
     }
 
-    /// Runs `regions` regions of `size` nodes each, all of which must vote in their region.
+    /// Runs one region, or three or more, of `size` nodes each, all of which must vote there.
     pub fn nodes(&mut self, regions: usize, size: usize) {
         self.nodes = regions * size;
-        self.groups = (0..regions).map(|r| (r * size + 1..=(r + 1) * size).collect()).collect();
+        self.region_size = size;
         self.line(format!("nodes {}", self.nodes));
         if regions > 1 {
             self.line(format!("regions {regions}"));
@@ -155,14 +155,14 @@ impl Chaos {
         (fault, remedy)
     }
 
-    /// Breaks a minority of each region for good. Over so short a time no voter is replaced.
+    /// Breaks for good a minority of the nodes of one region. Of three or more regions, that
+    /// leaves a majority of the seats too.
     fn bare_majority(&mut self) {
         self.line("expect progress within 30s");
-        let mut broken = Vec::new();
-        for mut group in self.groups.clone() {
-            group.shuffle(&mut self.rng);
-            broken.extend(&group[..(group.len() - 1) / 2]);
-        }
+        let first = self.rng.random_range(0..self.nodes / self.region_size) * self.region_size + 1;
+        let mut broken: Vec<_> = (first..first + self.region_size).collect();
+        broken.shuffle(&mut self.rng);
+        broken.truncate((self.region_size - 1) / 2);
         for node in &broken {
             let ways =
                 ["crash N", "pause N", "isolate N", "cut N > all", "cut all > N", "disk N full"];

@@ -7,6 +7,7 @@ mod radio;
 mod rescue;
 mod seeds;
 mod stories;
+mod trust;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -148,7 +149,7 @@ impl Sim {
 
 /// The testkit's lines, and those of the application and plugins.
 fn vocabulary() -> Vocabulary {
-    let topics = [rescue::add, collections::add, decisions::add, radio::add];
+    let topics = [rescue::add, collections::add, decisions::add, radio::add, trust::add];
     topics.into_iter().fold(Vocabulary::new(crate::loader()), |vocabulary, add| add(vocabulary))
 }
 

@@ -78,7 +78,7 @@ async fn ask(
                 .claim(Request::new(resource, holder).provisional(provisional))
                 .await
                 .map(Some),
-            Ask::Release(token) => decisions.release(&resource, *token).await.map(|()| None),
+            Ask::Release(token) => decisions.release(&resource, *token).await.map(|_| None),
             Ask::Read => decisions.holder(&resource).await,
         };
         let is_final = decisions.guarantee() == muster::plugin::Guarantee::Linearizable;

@@ -1,8 +1,10 @@
 //! Raft and single-node consensus for Muster.
 
 mod journal;
+mod raft;
 mod solo;
 
+pub use raft::{RaftConfig, recovery, suite};
 pub use solo::SoloConfig;
 
 use bytes::Bytes;

@@ -55,6 +55,11 @@ struct Started {
 }
 
 impl NodeBuilder {
+    /// The settings that the node will run.
+    pub fn profile(&self) -> &Profile {
+        &self.profile
+    }
+
     pub(super) fn new(credentials: Credentials, profile: Profile) -> Self {
         Self {
             credentials,

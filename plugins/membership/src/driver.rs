@@ -5,30 +5,33 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use muster::identity::Role;
-use muster::net::{Channel, ChannelId, Inbox, Message, Messenger};
+use muster::net::{Channel, ChannelId, Inbox, LinkId, Message, Messenger};
 use muster::plugin::{BuildError, MemberState, Members, Membership, MembershipSetup};
-use muster::{Context, Lane, NodeId};
+use muster::{Bytes, Context, Lane, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
-use crate::SwimConfig;
-use crate::swim::{Pace, Swim};
-use crate::wire::Packet;
+use crate::detector::Detector;
+use crate::wire::{Recipient, Wire};
+use crate::{BeaconConfig, SwimConfig};
 
 const WARNING_LIFETIME: Duration = Duration::from_secs(60);
 
 pub(crate) fn start(
     setup: MembershipSetup,
-    config: &SwimConfig,
+    swim: Option<&SwimConfig>,
+    beacon: &BeaconConfig,
 ) -> Result<Arc<dyn Membership>, BuildError> {
     let MembershipSetup { context, messenger, .. } = setup;
     let (channel, inbox) = messenger.open(ChannelId::MEMBERSHIP)?;
-    let pace = Pace::new(messenger.links().iter(), config.interval, config.phi_threshold);
-    let swim = Mutex::new(Swim::new(context.id(), pace, context.rng(), Instant::now()));
-    let members = watch::Sender::default();
-    let driver = Arc::new(Driver { context, messenger, channel, swim, members });
-    driver.step(|swim, now| swim.handle_roster(driver.context.roster().ids(), now));
+    let probes = channel.without_broadcast();
+    let (roster, links, now) = (context.roster().ids(), messenger.links(), Instant::now());
+    let detector =
+        Detector::new(context.id(), links, roster.len(), (swim, beacon), context.rng(), now);
+    let (detector, members) = (Mutex::new(detector), watch::Sender::default());
+    let driver = Arc::new(Driver { context, messenger, channel, probes, detector, members });
+    driver.step(|detector, now| detector.handle_roster(roster, now));
     driver.context.spawn(driver.clone().run(inbox));
     Ok(driver)
 }
@@ -37,7 +40,9 @@ struct Driver {
     context: Context,
     messenger: Messenger,
     channel: Channel,
-    swim: Mutex<Swim>,
+    /// The same channel, kept off the radio on every hop.
+    probes: Channel,
+    detector: Mutex<Detector>,
     members: watch::Sender<Members>,
 }
 
@@ -48,11 +53,12 @@ impl Membership for Driver {
     }
 
     fn suspicion(&self, node: NodeId) -> f64 {
-        if self.has_left(node) { 0.0 } else { self.swim.lock().suspicion(node, Instant::now()) }
+        if self.has_left(node) { 0.0 } else { self.detector.lock().suspicion(node, Instant::now()) }
     }
 
     async fn leave(&self) {
-        self.step(Swim::leave);
+        self.step(Detector::leave);
+        self.members.send_modify(|all| all.extend([(self.context.id(), MemberState::Left)]));
     }
 }
 
@@ -60,20 +66,26 @@ impl Driver {
     async fn run(self: Arc<Self>, mut inbox: Inbox) {
         let mut roster = self.context.roster().watch();
         let mut neighbours = self.messenger.neighbours();
+        let last_heard = |node| self.messenger.last_heard(node);
         roster.mark_changed();
         neighbours.mark_changed();
         while !self.has_left(self.context.id()) {
-            let timeout = self.swim.lock().poll_timeout();
+            let timeout = self.detector.lock().poll_timeout();
             tokio::select! {
                 biased;
                 Ok(()) = roster.changed() => {
-                    self.step(|swim, now| swim.handle_roster(self.context.roster().ids(), now));
+                    self.step(|detector, now| detector.handle_roster(self.context.roster().ids(), now));
                 }
                 Ok(()) = neighbours.changed() => {
-                    let neighbours = neighbours.borrow_and_update().keys().copied().collect();
-                    self.step(|swim, now| swim.handle_neighbours(neighbours, now));
+                    let neighbours = neighbours.borrow_and_update().clone();
+                    self.step(|detector, now| {
+                        detector.handle_neighbours(neighbours, now);
+                        detector.handle_frames(last_heard, now);
+                    });
                 }
-                () = sleep_until(timeout) => self.step(Swim::handle_timeout),
+                () = sleep_until(timeout) => {
+                    self.step(|detector, now| detector.handle_timeout(last_heard, now));
+                }
                 message = inbox.recv() => match message {
                     Some(message) => self.receive(&message),
                     None => return,
@@ -83,8 +95,10 @@ impl Driver {
     }
 
     fn receive(&self, message: &Message) {
-        match Packet::decode(&message.bytes) {
-            Ok(packet) => self.step(|swim, now| swim.handle_packet(message.from, packet, now)),
+        match Wire::decode(&message.bytes) {
+            Ok(wire) => self.step(|detector, now| {
+                detector.handle_message(message.from, message.link, wire, now)
+            }),
             Err(cause) => {
                 let name = self.context.roster().name(message.from);
                 let text = format!("a membership message from {name} was dropped: {cause}");
@@ -94,20 +108,33 @@ impl Driver {
     }
 
     /// Hands the protocol one input and carries out what follows, unless this node has left.
-    fn step(&self, input: impl FnOnce(&mut Swim, Instant)) {
-        let mut swim = self.swim.lock();
+    fn step(&self, input: impl FnOnce(&mut Detector, Instant)) {
+        let (mut detector, now) = (self.detector.lock(), Instant::now());
         if self.has_left(self.context.id()) {
             return;
         }
-        input(&mut swim, Instant::now());
-        while let Some((to, packet)) = swim.poll_transmit() {
-            let bytes = packet.encode();
-            // A packet that cannot leave is a lost packet, which the protocol expects.
-            let _ = (self.channel.send(to, Lane::Control, bytes.clone()))
-                .or_else(|_| self.channel.send_direct(to, Lane::Control, bytes));
+        input(&mut detector, now);
+        while let Some((to, wire)) = detector.poll_transmit() {
+            self.transmit(to, &wire.encode());
         }
-        if let Some(members) = swim.poll_members() {
+        if let Some(members) = detector.poll_members(now) {
             self.publish(members);
+        }
+    }
+
+    /// A message that cannot leave is a lost message, which the protocols expect.
+    fn transmit(&self, to: Recipient, bytes: &Bytes) {
+        let directly = |to| self.probes.send_direct(to, Lane::Control, bytes.clone());
+        match to {
+            Recipient::Directly(to) => _ = directly(to),
+            Recipient::ByAnyWay(to) => {
+                _ = self.probes.send(to, Lane::Control, bytes.clone()).or_else(|_| directly(to));
+            }
+            Recipient::Neighbours => {
+                for link in (0..self.messenger.links().len()).map(LinkId) {
+                    _ = self.channel.broadcast(link, Lane::Control, bytes.clone());
+                }
+            }
         }
     }
 

@@ -6,6 +6,32 @@ use muster::plugin::MemberState;
 use serde::{Deserialize, Serialize};
 
 const SWIM_V1: u8 = 1;
+const BEACON_V1: u8 = 2;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Wire {
+    Swim(Packet),
+    Beacon(Roll),
+}
+
+/// Where a message goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Recipient {
+    Directly(NodeId),
+    /// Over relays if need be, although finding a route costs a flood.
+    ByAnyWay(NodeId),
+    Neighbours,
+}
+
+/// A beacon: the nodes for which its author vouches, itself included.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Roll {
+    /// The author's time between beacons, in tenths of a second.
+    pub(crate) interval_tenths: u32,
+    /// A first id, and a byte for it and each id after it: 0 for nothing, or else the age of the
+    /// last sign of life on a logarithmic scale, with the top bit set if that was a goodbye.
+    pub(crate) runs: Vec<(NodeId, Vec<u8>)>,
+}
 
 /// One message between two `swim` nodes.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,16 +86,22 @@ pub(crate) struct Claim {
     pub(crate) state: MemberState,
 }
 
-impl Packet {
+impl Wire {
     pub(crate) fn encode(&self) -> Bytes {
-        postcard::to_extend(self, vec![SWIM_V1]).expect("plain data serialises").into()
+        let bytes = match self {
+            Self::Swim(packet) => postcard::to_extend(packet, vec![SWIM_V1]),
+            Self::Beacon(roll) => postcard::to_extend(roll, vec![BEACON_V1]),
+        };
+        bytes.expect("plain data serialises").into()
     }
 
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, &'static str> {
-        match bytes {
-            [SWIM_V1, body @ ..] => postcard::from_bytes(body).map_err(|_| "it is malformed"),
-            _ => Err("it is in a format that this release does not know"),
-        }
+        let decoded = match bytes {
+            [SWIM_V1, body @ ..] => postcard::from_bytes(body).map(Self::Swim),
+            [BEACON_V1, body @ ..] => postcard::from_bytes(body).map(Self::Beacon),
+            _ => return Err("it is in a format that this release does not know"),
+        };
+        decoded.map_err(|_| "it is malformed")
     }
 }
 
@@ -92,10 +124,18 @@ mod tests {
         };
         let golden = b"\x01\x02\x01\xac\x02\x07\x01\x02\x03\x04\x01\x09\0\0\0\xaa\xbb\xcc\xdd\
                        \x04\x01\x02\0\x02\x02\x01\x03\x02\x02\x04\x02\x03";
-        assert_eq!(packet.encode(), golden[..]);
-        assert_eq!(Packet::decode(golden), Ok(packet));
-        for length in 0..golden.len() {
-            assert!(Packet::decode(&golden[..length]).is_err());
-        }
+        assert_pinned(&Wire::Swim(packet), golden);
+    }
+
+    #[test]
+    fn the_beacon_format_is_pinned() {
+        let roll = Roll { interval_tenths: 1750, runs: vec![(NodeId(1), vec![1, 0, 0x85])] };
+        assert_pinned(&Wire::Beacon(roll), b"\x02\xd6\x0d\x01\x01\x03\x01\0\x85");
+    }
+
+    fn assert_pinned(message: &Wire, golden: &[u8]) {
+        assert_eq!(message.encode(), golden);
+        assert_eq!(Wire::decode(golden).as_ref(), Ok(message));
+        assert!((0..golden.len()).all(|length| Wire::decode(&golden[..length]).is_err()));
     }
 }

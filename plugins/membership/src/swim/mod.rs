@@ -2,8 +2,8 @@
 //!
 //! Each node trades heartbeats with one neighbour, its partner, so idle traffic does not depend
 //! on the size of the fleet. Phi accrual, a closed connection or another's word starts a *doubt*:
-//! a run of direct and indirect probes. Nobody is convicted on hearsay. A node is dead here only
-//! once it has missed this node's own probes and has not refuted the suspicion.
+//! a run of direct and indirect probes. Suspicions spread, but verdicts do not: each node reaches
+//! its own, once the suspect has had time to refute and, if a neighbour, has missed its probes.
 
 mod pace;
 mod probe;
@@ -25,7 +25,7 @@ use table::Table;
 use tokio::time::Instant;
 
 use crate::phi::Accrual;
-use crate::wire::{Claim, Kind, Packet, Route, Stamp};
+use crate::wire::{Claim, Kind, Packet, Recipient, Route, Stamp};
 
 /// The protocol, with no I/O.
 pub(crate) struct Swim {
@@ -98,8 +98,11 @@ impl Swim {
         self.flush_news(now);
     }
 
-    pub(crate) fn poll_transmit(&mut self) -> Option<(NodeId, Packet)> {
-        self.outbox.pop_front()
+    pub(crate) fn poll_transmit(&mut self) -> Option<(Recipient, Packet)> {
+        let (to, packet) = self.outbox.pop_front()?;
+        let probes = packet.kind == Kind::Ack || self.doubts.contains_key(&to);
+        let relayed = probes && packet.route == Route::Direct;
+        Some((if relayed { Recipient::ByAnyWay(to) } else { Recipient::Directly(to) }, packet))
     }
 
     /// Every node's state, if any has changed.

@@ -20,6 +20,8 @@ const BEATS_PER_AUDIT: u64 = 16;
 #[derive(Debug)]
 pub(super) struct Doubt {
     cause: Cause,
+    /// A node that is no neighbour is dear to probe, so it is only given time to refute.
+    far: bool,
     probes: u32,
     probe_at: Instant,
 }
@@ -79,7 +81,8 @@ impl Swim {
             && let Some(member) = self.table.member(node)
         {
             member.doubted_at = now;
-            self.doubts.insert(node, Doubt { cause, probes: 0, probe_at: now });
+            let far = cause != Cause::Silence && !self.neighbours.contains(&node);
+            self.doubts.insert(node, Doubt { cause, far, probes: 0, probe_at: now });
         }
     }
 
@@ -108,7 +111,7 @@ impl Swim {
         }
         // Two nodes that watch only each other can fail together.
         if self.beats.is_multiple_of(BEATS_PER_AUDIT)
-            && let Some(node) = self.table.nodes(Alive).choose(&mut self.rng)
+            && let Some(&node) = self.neighbours.iter().choose(&mut self.rng)
         {
             self.doubt(node, Cause::Silence, now);
         }
@@ -150,30 +153,53 @@ impl Swim {
 
     fn probe(&mut self, node: NodeId, now: Instant) {
         let Some(doubt) = self.doubts.get_mut(&node) else { return };
-        let (missed, cause) = (doubt.probes, doubt.cause);
+        let Doubt { cause, far, probes: missed, .. } = *doubt;
         doubt.probes += 1;
-        doubt.probe_at = now + self.pace.probe_timeout();
+        doubt.probe_at = now + self.pace.probe_timeout() * if far { 2 } else { 1 };
         if missed >= self.pace.probes_to_convict() {
             self.doubts.remove(&node);
-            return self.judge(node, Dead);
+            self.judge(node, Dead);
+            if cause == Cause::Silence {
+                self.call_the_roll(node, now);
+            }
+            return;
         }
         if missed == PROBES_TO_SUSPECT {
             self.judge(node, Suspect);
             self.denounce(node, now);
             if cause == Cause::Silence {
-                for other in self.table.nodes(Alive).collect::<Vec<_>>() {
+                for other in self.neighbours.clone() {
                     self.doubt(other, Cause::Sweep, now);
                 }
             }
         }
+        if !far {
+            self.ping(node, missed > 0, now);
+        }
+    }
+
+    fn ping(&mut self, node: NodeId, indirectly_too: bool, now: Instant) {
         let ping = self.send(node, Kind::Ping, now).clone();
-        if missed > 0 && self.rng.random_range(0..self.doubts.len() as u32) < HELPED_DOUBTS_MAX {
+        if indirectly_too && self.rng.random_range(0..self.doubts.len() as u32) < HELPED_DOUBTS_MAX
+        {
             let others = self.neighbours.iter().copied().filter(|other| *other != node);
             let helpers = others.filter(|other| self.table.is(*other, Alive));
             for helper in helpers.sample(&mut self.rng, HELPERS) {
                 self.outbox.push_back_mut((helper, ping.clone())).1.route = Route::For(node);
                 // A helper that answers for itself shows that this node can still hear.
                 self.send(helper, Kind::Ping, now);
+            }
+        }
+    }
+
+    /// The way to far nodes may have led through `dead`. Those that can still hear will refute.
+    fn call_the_roll(&mut self, dead: NodeId, now: Instant) {
+        let since = self.table.doubted_at(dead);
+        for node in self.table.nodes(Alive).collect::<Vec<_>>() {
+            let unproven = self.table.member(node).is_some_and(|it| Some(it.renewed_at) < since);
+            if unproven && node != self.id && !self.neighbours.contains(&node) {
+                self.doubt(node, Cause::Sweep, now);
+                self.denounce(node, now);
             }
         }
     }

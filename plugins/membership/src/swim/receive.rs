@@ -99,6 +99,7 @@ impl Swim {
             }
             Alive | Left => {
                 self.doubts.remove(&claim.node);
+                self.table.renew(claim.node, now);
                 if claim.state == Left {
                     self.watched.remove(&claim.node);
                 }
@@ -108,8 +109,9 @@ impl Swim {
                 let state = if belief.state == Left { Dead } else { belief.state };
                 self.table.believe(Claim { state, ..claim });
                 self.doubt(claim.node, Cause::Hearsay, now);
-                // A verdict may be old, as after a split, so it is checked before it is repeated.
-                if claim.state == Suspect && state.is_present() {
+                // A verdict may be old, as after a split. A neighbour can be asked about it first.
+                let asked = claim.state == Dead && self.neighbours.contains(&claim.node);
+                if state.is_present() && !asked {
                     self.denounce(claim.node, now);
                 }
             }

@@ -19,6 +19,8 @@ pub(super) struct Member {
     belief: Claim,
     /// When this node last began to doubt the member. Only a later sign of life counts.
     pub(super) doubted_at: Instant,
+    /// When its present incarnation was first heard of.
+    pub(super) renewed_at: Instant,
     /// The member's last stamp, to be echoed.
     pub(super) stamp: Option<Stamp>,
     /// The echo in its last heartbeat. One that repeats it is no news.
@@ -33,8 +35,14 @@ impl Table {
         self.members.retain(|node, _| roster.contains(node));
         for &node in roster {
             let belief = Claim { node, incarnation: 0, state: MemberState::Suspect };
-            let newcomer =
-                Member { belief, doubted_at: now, stamp: None, echo: None, denounced: 0 };
+            let newcomer = Member {
+                belief,
+                doubted_at: now,
+                renewed_at: now,
+                stamp: None,
+                echo: None,
+                denounced: 0,
+            };
             self.members.entry(node).or_insert(newcomer);
         }
         self.digest = self.beliefs().map(hash).fold(0, |digest, hash| digest ^ hash);
@@ -47,6 +55,10 @@ impl Table {
 
     pub(super) fn doubted_at(&self, node: NodeId) -> Option<Instant> {
         self.members.get(&node).map(|member| member.doubted_at)
+    }
+
+    pub(super) fn renew(&mut self, node: NodeId, now: Instant) {
+        self.members.entry(node).and_modify(|member| member.renewed_at = now);
     }
 
     pub(super) fn belief(&self, node: NodeId) -> Option<Claim> {

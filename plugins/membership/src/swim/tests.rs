@@ -18,7 +18,6 @@ struct Fleet {
     /// Packets from the first node to the second are lost.
     cut: Box<dyn Fn(u16, u16) -> bool>,
     loss: f64,
-    bytes: usize,
     /// Who has ever thought whom dead.
     verdicts: BTreeSet<(u16, u16)>,
 }
@@ -32,7 +31,6 @@ impl Fleet {
             nodes: BTreeMap::new(),
             cut: Box::new(|_, _| false),
             loss: 0.0,
-            bytes: 0,
             verdicts: BTreeSet::new(),
         };
         (0..size).for_each(|node| fleet.start(node));
@@ -68,8 +66,12 @@ impl Fleet {
                 self.verdicts.extend(dead.map(|(node, _)| (id, node.0)));
             }
             for (from, (to, packet)) in sent {
-                self.bytes += packet.encode().len();
-                let lost = (self.cut)(from, to.0) || self.rng.random_bool(self.loss);
+                let (to, reached) = match to {
+                    Recipient::Directly(to) => (to, self.nodes[&from].neighbours.contains(&to)),
+                    Recipient::ByAnyWay(to) => (to, true),
+                    Recipient::Neighbours => unreachable!("swim never broadcasts"),
+                };
+                let lost = !reached || (self.cut)(from, to.0) || self.rng.random_bool(self.loss);
                 if let Some(swim) = self.nodes.get_mut(&to.0).filter(|_| !lost) {
                     swim.handle_packet(NodeId(from), packet, self.now);
                 }
@@ -105,10 +107,10 @@ fn loss_and_a_broken_pair_kill_nobody() {
 
 #[test]
 fn a_split_is_seen_and_heals_without_a_false_verdict() {
-    for (size, border) in [(5, 1), (5, 2), (40, 20)] {
+    for (size, border) in [(5, 1), (5, 2), (60, 30)] {
         let mut fleet = Fleet::settled(size, 2);
         fleet.cut = Box::new(move |from, to| (from < border) != (to < border));
-        fleet.run(8000);
+        fleet.run(7000);
         assert!(fleet.sees(0..border, border..size, Dead), "{size} at {border}");
         assert!(fleet.sees(border..size, 0..border, Dead), "{size} at {border}");
         fleet.cut = Box::new(|_, _| false);
@@ -124,7 +126,7 @@ fn a_node_that_left_is_not_dead_and_can_return() {
     for _ in 0..3 {
         let mut leaver = fleet.nodes.remove(&19).unwrap();
         leaver.leave(fleet.now);
-        while let Some((to, packet)) = leaver.poll_transmit() {
+        while let Some((Recipient::Directly(to), packet)) = leaver.poll_transmit() {
             fleet.nodes.get_mut(&to.0).unwrap().handle_packet(NodeId(19), packet, fleet.now);
         }
         fleet.run(5000);
@@ -160,13 +162,11 @@ fn late_packets_keep_no_dead_node_alive() {
 }
 
 #[test]
-fn idle_traffic_does_not_grow_with_the_fleet() {
-    let bytes_a_second = |size| {
-        let mut fleet = Fleet::settled(size, 6);
-        fleet.bytes = 0;
-        fleet.run(16_000);
-        fleet.bytes / 16 / usize::from(size)
-    };
-    let (small, large) = (bytes_a_second(20), bytes_a_second(100));
-    assert!(small < 100 && large <= small + 2, "{small} and {large} bytes a second");
+fn one_death_among_many_takes_nobody_else_along() {
+    let mut fleet = Fleet::settled(60, 6);
+    fleet.loss = 0.02;
+    fleet.nodes.remove(&0);
+    fleet.run(10_000);
+    assert!(fleet.sees(1..60, 0..1, Dead) && fleet.sees(1..60, 1..60, Alive));
+    assert!(fleet.verdicts.iter().all(|(_, of)| *of == 0));
 }

@@ -139,8 +139,9 @@ fn address(
     let mut seeds = options.get("seeds").and_then(Value::as_array).cloned().unwrap_or_default();
     seeds.extend(others.map(|(_, node)| at(node)));
     options.insert("seeds".into(), seeds.into());
-    if option("mdns").is_some() && nodes[own].host.is_loopback() {
-        options.insert("mdns".into(), false.into());
+    if option("mdns").is_some() {
+        let wanted = options.get("mdns").and_then(Value::as_bool).unwrap_or(true);
+        options.insert("mdns".into(), (wanted && !nodes[own].host.is_loopback()).into());
     }
 }
 

@@ -17,7 +17,7 @@ pub struct Setting {
     pub takes: String,
     /// Its value where no layer sets it.
     pub default: Option<Json>,
-    /// Whether some layer must set it.
+    /// Whether it must be set wherever the table around it is present.
     pub required: bool,
     /// Its documentation.
     pub description: String,

@@ -45,7 +45,7 @@ fn heading(Description { kind, name, table, .. }: &Description) -> String {
 fn default(option: &Setting) -> String {
     match &option.default {
         Some(default) => format!("default {default}"),
-        None if option.required => "required".to_owned(),
+        None if option.required => "required in its table".to_owned(),
         None => "optional".to_owned(),
     }
 }

@@ -135,6 +135,9 @@ pub struct Command {
     pub index: u64,
     /// What was proposed.
     pub bytes: Bytes,
+    /// How often the group was founded anew after losing its quorum. Each time, commands may have
+    /// been lost, so a machine that hands out numbers should skip ahead.
+    pub epoch: u16,
 }
 
 impl Command {
@@ -143,7 +146,14 @@ impl Command {
 
     /// Gathers the parts.
     pub fn new(index: u64, bytes: Bytes) -> Self {
-        Self { index, bytes }
+        Self { index, bytes, epoch: 0 }
+    }
+
+    /// Sets the epoch.
+    #[must_use]
+    pub fn with_epoch(mut self, epoch: u16) -> Self {
+        self.epoch = epoch;
+        self
     }
 }
 

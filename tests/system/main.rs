@@ -10,4 +10,5 @@ mod harness;
 mod load;
 mod network;
 mod operations;
+mod rescue;
 mod sites;

@@ -15,8 +15,10 @@ mod nodes;
 mod page;
 mod quantity;
 mod rescue;
+mod sensor;
 mod slots;
 mod survivors;
+mod tak;
 #[cfg(test)]
 mod testing;
 mod text;

@@ -3,8 +3,11 @@
 use std::time::SystemTime;
 
 use muster::facts::Record;
+use muster::plugin::Registration;
+use muster::profile::Section;
+use muster::trust::{Observation, Verdict};
 use schemars::JsonSchema;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::kind::POSITIONS;
 use crate::page::scan;
@@ -54,6 +57,36 @@ impl Rescue {
         let rest = scan(self.facts(), POSITIONS, after).filter_map(read);
         Page::of(rest, limit, self.facts().count(&POSITIONS), |node| node.name.clone())
     }
+}
+
+/// The rescue application.
+#[derive(Debug, Clone, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+struct RescueConfig {
+    /// The farthest that a direct link can reach, in metres. With it, a neighbour that places itself
+    /// farther from this node is denied, and loses trust. Too short a range accuses honest nodes.
+    #[schemars(range(min = 1))]
+    radio_range_m: Option<u32>,
+}
+
+impl Section for RescueConfig {}
+
+muster::register!(Registration::section::<RescueConfig>("rescue"));
+
+/// Judges the positions that neighbours give for themselves, if the profile asks for it.
+pub(crate) fn witness(rescue: &Rescue) {
+    let Some(range) = rescue.node().profile().section::<RescueConfig>().radio_range_m else {
+        return;
+    };
+    let witness = rescue.clone();
+    rescue.node().trust().validate(POSITIONS, move |observation: &Observation| {
+        let roster = witness.context().roster();
+        let claimed = read(observation.claim.clone())
+            .filter(|it| it.name == roster.name(observation.writer))?;
+        let here = witness.node_position(&roster.name(witness.context().id()))?;
+        let is_in_range = here.position.metres_to(claimed.position) <= f64::from(range);
+        Some(if is_in_range { Verdict::Confirmed } else { Verdict::Denied })
+    });
 }
 
 fn read(record: Record) -> Option<NodePosition> {

@@ -1,4 +1,6 @@
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use muster::facts::{Change, Collection, Facts, Receipt, Record, generate_key};
 use muster::runtime::Rng;
@@ -6,7 +8,7 @@ use muster::{Context, Node};
 use parking_lot::Mutex;
 
 use crate::survivors::{Groups, Neighbours};
-use crate::{Error, Invalid, Kind, Progress, text, zones};
+use crate::{Error, Invalid, Kind, Progress, nodes, sensor, tak, text, zones};
 
 /// The rescue application on one node. Clones share it.
 #[derive(Clone)]
@@ -33,7 +35,8 @@ pub struct Written {
 }
 
 impl Rescue {
-    /// Starts the application, which assigns zones whenever this node leads. It stops with the node.
+    /// Starts the application, which stops with the node. It assigns zones whenever this node
+    /// leads, and runs the TAK endpoint and the sensor bridge where the profile asks for them.
     pub fn start(node: &Node) -> Self {
         let context = node.context().child("rescue");
         let rescue = Self(Arc::new(Shared {
@@ -46,6 +49,9 @@ impl Rescue {
             context,
         }));
         rescue.context().spawn(zones::assign(rescue.clone()));
+        rescue.context().spawn(tak::serve(rescue.clone()));
+        rescue.context().spawn(sensor::poll(rescue.clone()));
+        nodes::witness(&rescue);
         rescue
     }
 
@@ -60,6 +66,16 @@ impl Rescue {
 
     pub(crate) fn context(&self) -> &Context {
         &self.0.context
+    }
+
+    pub(crate) fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + self.context().clock().now()
+    }
+
+    /// Where a file that the profile names is: a relative path starts at the node's folder.
+    pub(crate) fn locate(&self, path: &Path) -> PathBuf {
+        let folder = self.context().data_dir().and_then(Path::parent);
+        folder.map_or_else(|| path.to_owned(), |folder| folder.join(path))
     }
 
     pub(crate) fn id_or_new(&self, id: Option<&str>) -> Result<String, Invalid> {

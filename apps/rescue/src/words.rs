@@ -8,9 +8,9 @@ macro_rules! words {
             $($(#[$doc:meta])* $variant:ident = $code:literal, $word:literal $(| $alias:literal)*;)+
         }
     ) => {
-        $(#[$meta])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         #[derive(serde::Serialize, schemars::JsonSchema)]
+        $(#[$meta])*
         #[non_exhaustive]
         pub enum $name {
             $($(#[$doc])* #[serde(rename = $word)] $variant,)+

@@ -11,6 +11,7 @@ use crate::{Geometry, Invalid, Kind, NodePosition, Position, Problem, Triage};
 
 /// A casualty evacuation request.
 pub(crate) const CASUALTY: &str = "b-r-f-h-c";
+pub(crate) const PING: &str = "t-x-c-t";
 /// Our own fields, which other software carries along unread.
 const DETAIL: &str = "__muster";
 /// What the standard puts for a height or an error that nobody knows.
@@ -143,7 +144,7 @@ fn shape(kind: &str, centre: Position, event: &Element) -> Result<Geometry, Inva
 }
 
 /// A survivor keeps their id, so that a casualty that came from a client stays one marker there.
-pub(crate) fn uid(kind: Kind, id: &str) -> String {
+fn uid(kind: Kind, id: &str) -> String {
     if kind == Kind::Survivor { id.to_owned() } else { format!("muster.{kind}.{id}") }
 }
 
@@ -206,7 +207,8 @@ pub(crate) fn node(node: &NodePosition, now: SystemTime) -> String {
 }
 
 /// Takes something off a client's map.
-pub(crate) fn deletion(uid: &str, now: SystemTime) -> String {
+pub(crate) fn deletion(kind: Kind, id: &str, now: SystemTime) -> String {
+    let uid = &*uid(kind, id);
     let link = element("link", &[("uid", uid), ("relation", "none"), ("type", "none")], "");
     Event::task(&format!("{uid}.delete"), "t-x-d-d").write(&(link + "<__forcedelete/>"), now)
 }

@@ -8,10 +8,14 @@ impl Rescue {
     /// `notation` it gains a column of positions spelled that way.
     pub fn export(&self, format: Format, notation: Option<Notation>) -> String {
         let survivors = self.survivors_after(None).map(|survivor| Feature::from(&survivor));
-        let now = SystemTime::UNIX_EPOCH + self.context().clock().now();
+        format.write(survivors.chain(self.map_features()), notation, self.now())
+    }
+
+    /// The markers and zones.
+    pub(crate) fn map_features(&self) -> impl Iterator<Item = Feature> + use<> {
         let markers = self.markers(None, usize::MAX).items.into_iter().map(Feature::from);
         let zones = self.zones(None, usize::MAX).items.into_iter().map(Feature::from);
-        format.write(survivors.chain(markers).chain(zones), notation, now)
+        markers.chain(zones)
     }
 }
 

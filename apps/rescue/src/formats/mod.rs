@@ -1,7 +1,6 @@
 //! The files that responders already use. Each reader turns its format into [`Feature`]s, and
 //! each writer does the reverse, so what a feature means is settled in one place.
 
-#[expect(dead_code, reason = "the TAK endpoint comes next")]
 pub(crate) mod cot;
 mod csv;
 mod export;

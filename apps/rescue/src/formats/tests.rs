@@ -44,6 +44,7 @@ fn survivor(report: &Report) -> Survivor {
         triage: report.triage,
         source: report.source,
         disputed: false,
+        distrusted: false,
         status: report.status,
         confidence: report.confidence,
         uncertainty: report.uncertainty,

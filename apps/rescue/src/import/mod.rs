@@ -7,7 +7,7 @@ pub(crate) mod names;
 use std::fmt;
 
 pub(crate) use batch::{Batch, derived_id};
-pub(crate) use item::Item;
+pub(crate) use item::{Item, Reading};
 use muster::Bytes;
 use muster::facts::{Change, Receipt, WriteError};
 use muster::text::Encoding;

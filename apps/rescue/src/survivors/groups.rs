@@ -127,6 +127,7 @@ pub(super) fn fuse(principal: Sighting, duplicates: &[(Sighting, Record)]) -> Si
         status: statuses.map(|(one, _)| one.status).fold(principal.status, Status::min),
         confidence: doubts.reduce(|a, b| a * b).map(|doubt| Fraction::nearest(1.0 - doubt)),
         uncertainty: all().filter_map(|one| one.uncertainty).min(),
+        distrusted: all().any(|one| one.distrusted),
         note: join(all().map(|one| one.note.clone())),
         assessed_at: all().map(|one| one.assessed_at).fold(principal.assessed_at, Ord::max),
         ..principal.clone()

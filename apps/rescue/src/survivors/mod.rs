@@ -40,6 +40,8 @@ pub struct Survivor {
     pub source: Source,
     /// Whether people who had not seen each other's assessments disagree. A new one settles it.
     pub disputed: bool,
+    /// Whether a node that has lost the others' trust made the report, or has the last word on it.
+    pub distrusted: bool,
     /// Whether they still need the team.
     pub status: Status,
     /// How sure it is that someone is there.
@@ -191,6 +193,7 @@ impl Rescue {
             triage: fused.triage.0,
             source: fused.triage.1,
             disputed: fused.disputed,
+            distrusted: fused.distrusted,
             status: fused.status,
             confidence: fused.confidence,
             uncertainty: fused.uncertainty,

@@ -26,6 +26,7 @@ pub(super) struct Sighting {
     pub(super) triage: (Triage, Source),
     /// Whether people who had not seen each other's assessments disagree.
     pub(super) disputed: bool,
+    pub(super) distrusted: bool,
     pub(super) status: Status,
     pub(super) confidence: Option<Fraction>,
     pub(super) uncertainty: Option<Metres>,
@@ -44,11 +45,16 @@ impl Sighting {
     pub(super) fn read(record: &Record) -> Option<Self> {
         let slots = Slots::new(record, &POSITION);
         let first = *record.history(POSITION.0).first()?;
-        let (people, sensors) = (slots.versions(&ASSESSED), slots.versions(&SENSED));
-        let verdicts = slots.versions(&VERDICT);
+        let mut standing = Standing::read(&slots);
+        let distrusted = !is_trusted(&first) || !standing.all().all(is_trusted);
+        if distrusted {
+            standing.discount(record);
+        }
+        let Standing { positions, people, sensors, verdicts } = standing;
         let assessments = || people.iter().chain(&sensors);
         Some(Self {
-            position: slots.latest(&POSITION)?,
+            position: Position::decode(positions.last()?.value())?,
+            distrusted,
             triage: triage::settle(people.iter().map(triage_of), sensors.iter().map(triage_of)),
             disputed: people.windows(2).any(|pair| pair[0].value() != pair[1].value()),
             status: verdicts
@@ -66,6 +72,52 @@ impl Sighting {
             verdicts: verdicts.iter().map(Version::dot).collect(),
         })
     }
+}
+
+/// The versions that decide where a survivor is, and whether help goes there.
+struct Standing<'a> {
+    positions: Vec<Version<'a>>,
+    people: Vec<Version<'a>>,
+    sensors: Vec<Version<'a>>,
+    verdicts: Vec<Version<'a>>,
+}
+
+impl<'a> Standing<'a> {
+    fn read(slots: &Slots<'a>) -> Self {
+        Self {
+            positions: slots.versions(&POSITION),
+            people: slots.versions(&ASSESSED),
+            sensors: slots.versions(&SENSED),
+            verdicts: slots.versions(&VERDICT),
+        }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Version<'a>> {
+        [&self.positions, &self.people, &self.sensors, &self.verdicts].into_iter().flatten()
+    }
+
+    /// Brings back what only distrusted nodes have replaced. They can then raise a trusted node's
+    /// triage, but cannot lower it, move its survivor or close the case.
+    fn discount(&mut self, record: &'a Record) {
+        let trusted = |slot: &str| {
+            let history: Vec<_> = record.history(slot).into_iter().filter(is_trusted).collect();
+            let stands = |old: &&Version<'_>| !history.iter().any(|new| new.follows(old));
+            history.iter().filter(stands).copied().collect::<Vec<_>>()
+        };
+        let (people, mut sensors) = (trusted(ASSESSED.0), trusted(SENSED.0));
+        if !(people.is_empty() && sensors.is_empty()) {
+            self.verdicts.retain(|verdict| Status::decode(verdict.value()) == Some(Status::Active));
+            self.verdicts.extend(trusted(VERDICT.0));
+        }
+        sensors.retain(|reading| people.iter().all(|it| it.timestamp() < reading.timestamp()));
+        self.positions.extend(trusted(POSITION.0));
+        self.people.extend(people);
+        self.sensors.extend(sensors);
+    }
+}
+
+fn is_trusted(version: &Version<'_>) -> bool {
+    !version.reputation().is_distrusted()
 }
 
 /// One assessment that was ever made, and whether it still stands.

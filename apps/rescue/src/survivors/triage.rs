@@ -33,6 +33,7 @@ words! {
 words! {
     /// Whether a survivor still needs the team. The one that needs it most sorts first.
     #[derive(Default)]
+    #[schemars(rename = "SurvivorStatus")]
     pub enum Status ("a survivor's status") {
         /// Still out there.
         #[default]

@@ -8,7 +8,7 @@ use muster::decisions::{Claim, DecisionError, Decisions, Request, Resource, Stan
 use muster::identity::Role;
 use muster::plugin::MemberState;
 use tokio::sync::broadcast::Receiver;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::plan::{self, Searcher, Searchers, Task};
 use super::{Zone, ZoneStatus};
@@ -22,12 +22,15 @@ const NAME_SEPARATOR: &str = ",";
 const SETTLE: Duration = Duration::from_millis(50);
 /// How often to try again, and to see whether time has delegated authority to this node.
 const POLL: Duration = Duration::from_secs(2);
+/// How long after a split the nodes beyond it may still seem alive.
+const SIDE_DELAY: Duration = Duration::from_secs(10);
 
 pub(crate) async fn assign(rescue: Rescue) {
     let (node, decisions) = (rescue.node(), rescue.node().decisions());
     let (mut members, mut leadership) = (node.members(), decisions.leadership());
     let (mut facts, mut claims) = (node.facts().subscribe(), decisions.subscribe());
-    let mut assigner = Assigner { rescue: &rescue, decisions, side: BTreeSet::new() };
+    let mut assigner =
+        Assigner { rescue: &rescue, decisions, cut_off_at: None, side: BTreeSet::new() };
     loop {
         let has_zones = node.facts().count(&ZONES) > 0;
         tokio::select! {
@@ -40,9 +43,10 @@ pub(crate) async fn assign(rescue: Rescue) {
         }
         sleep(SETTLE).await;
         (facts, claims) = (facts.resubscribe(), claims.resubscribe());
-        if !decisions.leads(KIND) {
-            assigner.side.clear();
-        } else if let Err(error) = assigner.round().await {
+        assigner.note_side();
+        if decisions.leads(KIND)
+            && let Err(error) = assigner.round().await
+        {
             tracing::debug!(%error, "zones wait for the next round");
         }
     }
@@ -64,12 +68,25 @@ async fn next<T: Clone>(changes: &mut Receiver<T>, matters: impl Fn(&T) -> bool)
 struct Assigner<'a> {
     rescue: &'a Rescue,
     decisions: &'a Decisions,
-    /// The nodes that were with this one at some time since it began to decide without a quorum.
+    cut_off_at: Option<Instant>,
+    /// The nodes that have been alive with this one since it was cut off.
     side: BTreeSet<String>,
 }
 
 impl Assigner<'_> {
-    async fn round(&mut self) -> Result<(), DecisionError> {
+    /// Every node keeps track, since any may come to lead its side.
+    fn note_side(&mut self) {
+        let region = &self.rescue.context().credentials().certificate().subject().region;
+        if self.decisions.has_quorum(&resource(&format!("{region}:"))) {
+            self.cut_off_at = None;
+            self.side.clear();
+        } else if self.cut_off_at.get_or_insert_with(Instant::now).elapsed() >= SIDE_DELAY {
+            let alive = self.searchers().into_iter().filter(|(_, one)| one.available);
+            self.side.extend(alive.map(|(name, _)| name));
+        }
+    }
+
+    async fn round(&self) -> Result<(), DecisionError> {
         let searchers = self.searchers();
         let mut zones = self.rescue.zones(None, usize::MAX).items;
         zones.retain(|zone| zone.status == ZoneStatus::Open);
@@ -79,13 +96,6 @@ impl Assigner<'_> {
             *loads.entry(region).or_default() += 1;
         }
         zones.retain(|zone| self.decisions.decides(&resource(&zone.id)));
-        if zones.iter().all(|zone| self.decisions.has_quorum(&resource(&zone.id))) {
-            self.side.clear();
-        } else {
-            self.side.extend(
-                searchers.iter().filter(|(_, s)| s.available).map(|(name, _)| name.clone()),
-            );
-        }
 
         let has_regions = !self.decisions.regions().is_empty();
         let (mut owned, mut transfers) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
@@ -109,7 +119,10 @@ impl Assigner<'_> {
         }
         self.release_closed().await?;
         for (id, region) in transfers {
-            self.decisions.transfer(&resource(&id), &region).await?;
+            // One region that is out of reach must not hold up the others.
+            if let Err(error) = self.decisions.transfer(&resource(&id), &region).await {
+                tracing::debug!(%error, zone = id, region, "a zone waits for its region");
+            }
         }
         Ok(())
     }
@@ -154,8 +167,9 @@ impl Assigner<'_> {
         let claim = self.decisions.local_holder(&resource(&zone.id));
         let holders = claim.as_ref().map(holders).unwrap_or_default();
         let fixed = claim.as_ref().is_some_and(|claim| self.is_out_of_reach(&zone.id, claim));
-        let is_ours = holders.iter().any(|name| self.side.contains(name))
-            || zone.requested.iter().any(|name| searchers.contains_key(name));
+        let is_ours =
+            holders.iter().any(|name| self.side.contains(name) || searchers.contains_key(name))
+                || zone.requested.iter().any(|name| searchers.contains_key(name));
         let task = Task {
             centre: zone.geometry.centre(),
             priority: zone.priority,

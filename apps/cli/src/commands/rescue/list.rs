@@ -62,6 +62,7 @@ fn survivors(mut items: Vec<Value>, notation: Notation) -> Table {
     let mut table = Table::new(["ID", "TRIAGE", "STATUS", "POSITION", "BY", "SENT ON", "NOTE"]);
     for item in &items {
         let doubt = match (item["disputed"] == true, item["source"] == "sensor") {
+            _ if item["distrusted"] == true => " (distrusted)",
             (true, _) => " (disputed)",
             (_, true) => " (sensor)",
             _ => "",

@@ -1,7 +1,7 @@
 //! How commands reach a running node.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;

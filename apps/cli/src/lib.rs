@@ -10,7 +10,6 @@
 //!     muster_cli::main()
 //! }
 //! ```
-#![allow(dead_code, unused_imports)]
 
 mod api;
 mod client;

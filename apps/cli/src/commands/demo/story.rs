@@ -28,7 +28,7 @@ pub(super) struct Story<'a> {
 }
 
 impl<'a> Story<'a> {
-    /// Tells the story, and returns the URL of a node that runs all through it.
+    /// Tells the story, and returns the URL of a node's page.
     pub(super) async fn tell(stage: &'a Arc<Stage>, profile: &str) -> anyhow::Result<String> {
         output::line(format_args!(
             "Demo of {profile}: {}.\nThe {} nodes, their sockets and their disks are real. \
@@ -43,7 +43,7 @@ impl<'a> Story<'a> {
         say(format_args!("Watch on {}'s page: {url}", stage.name(witness)))?;
         story.divide_zones().await?;
         story.report().await?;
-        story.crash(leader, witness).await?;
+        story.crash().await?;
         story.split().await?;
         story.heal().await?;
         Ok(url)
@@ -88,7 +88,9 @@ impl<'a> Story<'a> {
         self.claim(self.last(), "crane", "team-b").await
     }
 
-    async fn crash(&mut self, leader: usize, witness: usize) -> anyhow::Result<()> {
+    async fn crash(&mut self) -> anyhow::Result<()> {
+        let leader = self.leader_for(0).await?;
+        let witness = usize::from(leader == 0);
         let (name, app) = (self.stage.name(leader), self.app(witness)?);
         self.chapter(format_args!("The leader, {name}, is killed"))?;
         let its = |zone: &Zone| zone.assigned.iter().any(|node| node == name);

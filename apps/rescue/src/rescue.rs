@@ -96,13 +96,11 @@ impl Rescue {
         let _lock = facts.lock(collection, id).await;
         let before = facts.record(collection, id);
         let changes = edit(before.as_ref())?;
-        let mut receipt = facts.write_all(changes).await?;
-        // Whoever repeats a write waits for all that the record holds, new or not.
-        if before.is_some()
-            && let Some(record) = facts.record(collection, id)
-        {
-            receipt = facts.receipt(&record);
-        }
+        let receipt = match before.filter(|_| changes.iter().all(Change::is_empty)) {
+            // Whoever repeats a write waits for what the first one wrote.
+            Some(record) => facts.receipt(&record),
+            None => facts.write_all(changes).await?,
+        };
         Ok(Written { id: id.to_owned(), receipt })
     }
 

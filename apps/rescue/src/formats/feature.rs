@@ -36,6 +36,11 @@ impl Fields {
         }
     }
 
+    /// Has the importer say that the positions' elevations and times are not kept.
+    pub(super) fn note_heights(&mut self, has_any: bool) {
+        self.push("elevations and times", if has_any { "yes" } else { "" });
+    }
+
     pub(crate) fn get(&self, key: &str) -> Option<&str> {
         self.0.iter().find(|field| field.key == key).map(|field| field.value.as_str())
     }

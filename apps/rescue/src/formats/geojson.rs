@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Feature, Fields, Lines};
 use crate::error::invalid;
 use crate::import::{Batch, FEATURES_MAX};
-use crate::text::quote;
+use crate::text::{fold, quote};
 use crate::{Geometry, Invalid, Problem};
 
 const FEATURE_BYTES_MAX: usize = 8 << 20;
@@ -104,13 +104,13 @@ fn feature(raw: &RawValue) -> Result<(Vec<Geometry>, Fields), Invalid> {
     }
     let feature = Value::deserialize(raw).map_err(|error| invalid!("{error}"))?;
     let (mut shapes, mut fields) = (Vec::new(), Fields::default());
-    match feature["type"].as_str() {
-        Some(name) if name.eq_ignore_ascii_case("Feature") => {
-            collect(&feature["geometry"], &mut shapes)?
-        }
-        Some(_) => collect(&feature, &mut shapes)?,
+    let geometry = match feature["type"].as_str() {
+        Some(name) if fold(name) == "feature" => &feature["geometry"],
+        Some(_) => &feature,
         None => return Err(invalid!("this is not GeoJSON: it has no `type`")),
-    }
+    };
+    collect(geometry, &mut shapes)?;
+    fields.note_heights(has_heights(geometry));
     for (name, value) in feature["properties"].as_object().into_iter().flatten() {
         match value {
             Value::Null => {}
@@ -133,12 +133,12 @@ fn collect(geometry: &Value, shapes: &mut Vec<Geometry>) -> Result<(), Invalid> 
         return Ok(());
     }
     let typed = geometry["type"].as_str().unwrap_or_default();
-    let name = GEOMETRY_TYPES.into_iter().find(|name| name.eq_ignore_ascii_case(typed));
+    let name = GEOMETRY_TYPES.into_iter().find(|name| fold(name) == fold(typed));
     let name = name.ok_or_else(|| invalid!("{} is not a GeoJSON geometry", quote(typed)))?;
     let list =
         |key: &str| geometry[key].as_array().ok_or_else(|| invalid!("a {name} needs `{key}`"));
     let single = |name: &str, coordinates: &Value| {
-        let geometry = json!({"type": name, "coordinates": coordinates});
+        let geometry = json!({"type": name, "coordinates": with_numbers(coordinates)});
         Geometry::deserialize(geometry).map_err(|error| invalid!("{error}"))
     };
     match name {
@@ -154,6 +154,31 @@ fn collect(geometry: &Value, shapes: &mut Vec<Geometry>) -> Result<(), Invalid> 
         _ => shapes.push(single(name, &geometry["coordinates"])?),
     }
     Ok(())
+}
+
+/// Scripts that convert a table often leave its numbers as text.
+fn with_numbers(coordinates: &Value) -> Value {
+    match coordinates {
+        Value::Array(items) => items.iter().map(with_numbers).collect(),
+        Value::String(text) => {
+            text.trim().parse().map_or_else(|_| coordinates.clone(), Value::Number)
+        }
+        other => other.clone(),
+    }
+}
+
+/// Whether any position goes on after its latitude. CalTopo's zeros say nothing.
+fn has_heights(geometry: &Value) -> bool {
+    match geometry {
+        Value::Object(members) => {
+            members.iter().any(|(name, value)| name != "bbox" && has_heights(value))
+        }
+        Value::Array(items) => {
+            items.iter().skip(2).any(|item| item.as_f64().is_some_and(|number| number != 0.0))
+                || items.iter().any(has_heights)
+        }
+        _ => false,
+    }
 }
 
 /// At most [`FEATURES_MAX`] values, not yet parsed.

@@ -56,6 +56,8 @@ fn feature(record: &Element) -> Result<Feature, Invalid> {
     for leaf in record.find(&|element| is_path(element) || element.children.is_empty()) {
         fields.push(&leaf.name, &leaf.text);
     }
+    let points = record.find(&|element| ["trkpt", "rtept"].contains(&element.name.as_str()));
+    fields.note_heights(points.iter().any(|point| !point.children.is_empty()));
     let path = |parent: &Element, name| -> Result<Vec<_>, Invalid> {
         parent.named(name).into_iter().map(Element::position).collect()
     };

@@ -90,6 +90,14 @@ fn fields(record: &Element) -> Fields {
             &data.child("value").unwrap_or(data).text,
         );
     }
+    let lists = record.named("coordinates");
+    let mut heights = lists
+        .iter()
+        .flat_map(|list| list.text.split_whitespace())
+        .filter_map(|tuple| tuple.split(',').nth(2));
+    fields.note_heights(
+        heights.any(|height| height.parse() != Ok(0.0)) || !record.named("when").is_empty(),
+    );
     let shown_note = fields.get("note").map(escape);
     for child in record.children.iter().filter(|child| child.children.is_empty()) {
         if child.name != "coordinates" && Some(&child.text) != shown_note.as_ref() {

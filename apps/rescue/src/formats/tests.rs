@@ -72,6 +72,7 @@ fn a_table_means_the_same_however_it_was_saved() {
     for saved in [
         format!("\u{feff}{}", TABLE.replace('\n', "\r\n")),
         TABLE.replace('\n', "\r"),
+        format!("{TABLE}Total,-42.3,,0.85,"),
         format!("sep=;\n{}", TABLE.replace(',', ";").replace('.', ",")),
         format!("\"Sector C, day 2\",,,,\n,,,,\n{}\n,,,,\n", TABLE.replace('\n', "\n\n")),
         TABLE.replace("lat,lon,triage", "Latitude (deg), LNG ,\"Triage\""),
@@ -112,6 +113,7 @@ fn every_problem_is_named_with_its_line() {
         ),
         ("lat,lon,triage\n1,2,grey".into(), "differs between triage schemes"),
         ("lat,lon,triage\n1,5,2,5,red".into(), "line 2: the row has 5 cells"),
+        ("lat,lon,triage\n(33.04),2,red".into(), "\"(33.04)\" is not a latitude"),
         ("lat,lon,triage\n1,2".into(), "before its triage"),
         ("lat,lon,triage\n,,red".into(), "no position"),
         ("lat,lon,triage\nNaN,2,red".into(), "latitude NaN"),
@@ -180,7 +182,7 @@ fn nothing_is_dropped_without_a_notice() {
     let notices = [
         "\"Day 1\" has no position, and was skipped",
         "a point with no triage is a marker, not a survivor",
-        "\"marker-size\" was not kept",
+        "these were not kept: \"elevations and times\", \"marker-size\"",
     ];
     assert_eq!(summary(caltopo), [&["marker IPP", "zone AA"][..], &notices].concat());
     let labelled = "<kml><GroundOverlay/><Placemark><name><![CDATA[A&B]]></name><MultiGeometry>
@@ -217,8 +219,8 @@ fn no_exported_cell_is_a_formula() {
 #[test]
 fn zones_and_markers_survive_export() {
     let file = r#"[{"type": "Feature", "properties": {"id": "m", "name": "<Path>", "note": "a & b"},
-        "geometry": {"type": "LineString", "coordinates": [[0, 0], [1, 1]]}},
-        {"type": "Feature", "properties": {"id": "z", "name": "C-6", "priority": 3, "status": "cleared", "coverage": 1},
+        "geometry": {"type": "LineString", "coordinates": [[0, 0], ["1", "1"]]}},
+        {"type": "Feature", "properties": {"id": "z", "name": "C-6", "priority": 3.0, "status": "cleared", "coverage": 1},
         "geometry": {"type": "MultiPolygon", "coordinates": [[[[5, 5], [6, 5], [6, 6]]],
             [[[0, 0], [3, 0], [3, 3]], [[2, 1], [2.5, 1], [2.5, 2]]]]}}]"#;
     let before = items(file);

@@ -43,7 +43,9 @@ pub(super) fn parse_one(text: &str, axis: Axis) -> Result<f64, Invalid> {
 
 /// Reads two angles. The latitude is the first, unless their letters say otherwise.
 pub(super) fn parse_pair(text: &str) -> Option<Result<Position, Invalid>> {
-    let tokens = tokens(&with_decimal_points(text))?;
+    // Brackets may enclose the pair. Around one angle they could be an accountant's minus.
+    let bare = text.trim().strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
+    let tokens = tokens(&with_decimal_points(bare.unwrap_or(text)))?;
     let (first, second) = halves(&tokens)?;
     match (angle(first)?, angle(second)?) {
         ((lat, None | Some(Axis::Latitude)), (lon, None | Some(Axis::Longitude)))
@@ -84,6 +86,10 @@ fn with_decimal_points(text: &str) -> String {
 }
 
 fn tokens(text: &str) -> Option<Vec<Token>> {
+    // East Asian keyboards type ASCII in full width.
+    let narrow =
+        |c| if ('！'..='～').contains(&c) { char::from((c as u32 - 0xfee0) as u8) } else { c };
+    let text: String = text.chars().map(narrow).collect();
     let text = text.replace(['−', '–'], "-").replace("''", "\"").to_ascii_uppercase();
     let (mut rest, mut tokens) = (text.as_str(), Vec::new());
     while let Some(first) = rest.chars().next() {
@@ -105,7 +111,7 @@ fn tokens(text: &str) -> Option<Vec<Token>> {
             'E' => tokens.push(Token::Hemisphere(Axis::Longitude, 1.0)),
             'W' => tokens.push(Token::Hemisphere(Axis::Longitude, -1.0)),
             ',' | ';' | '/' => tokens.push(Token::Break),
-            ':' | '(' | ')' => {}
+            ':' => {}
             _ if first.is_whitespace() => {}
             _ => return None,
         }

@@ -27,6 +27,8 @@ pub(crate) struct Batch<'a> {
     ids: BTreeMap<(Kind, String), usize>,
     /// How many items without an id have had the same content, by the first one's id.
     repeats: BTreeMap<String, usize>,
+    /// Each field that was not kept, with the first line on which it stands.
+    unkept: BTreeMap<String, usize>,
     label: Option<String>,
     progress: &'a (dyn Fn(usize) + Sync),
 }
@@ -42,10 +44,15 @@ impl<'a> Batch<'a> {
             |cause: Invalid| ImportError::Problems(vec![Problem { line: None, cause: cause.0 }]);
         let text = text_of(bytes, options.encoding).map_err(whole)?;
         let format = options.format.unwrap_or_else(|| Format::of(&text));
-        let (items, notices, problems, ids, repeats, label) = Default::default();
-        let mut batch = Self { format, items, notices, problems, ids, repeats, label, progress };
+        let (items, notices, problems, ids, repeats, unkept, label) = Default::default();
+        let mut batch =
+            Self { format, items, notices, problems, ids, repeats, unkept, label, progress };
         let fatal = format.read(&text, &mut batch).err();
         batch.problems.extend(fatal);
+        if let Some(line) = batch.unkept.values().min().copied() {
+            let names: Vec<_> = std::mem::take(&mut batch.unkept).into_keys().collect();
+            batch.notice(line, format!("these were not kept: {}", names.join(", ")));
+        }
         if batch.problems.is_empty() {
             Ok(batch)
         } else {
@@ -125,6 +132,10 @@ impl<'a> Batch<'a> {
 
     fn keep(&mut self, line: usize, reading: Reading) -> Result<(), Invalid> {
         reading.notices.into_iter().for_each(|notice| self.notice(line, notice));
+        for name in reading.unkept {
+            let name = if self.unkept.len() < NOTICES_MAX { name } else { "others".into() };
+            self.unkept.entry(name).or_insert(line);
+        }
         let Some(item) = reading.item else { return Ok(()) };
         let Item::Marker(marker) = item else { return self.identify(line, item) };
         let parts = marker.geometry.clone().split();

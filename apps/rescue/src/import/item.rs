@@ -23,6 +23,8 @@ pub(crate) struct Reading {
     /// `None` for a feature with no place, such as a folder.
     pub(crate) item: Option<Item>,
     pub(super) notices: Vec<String>,
+    /// The names of the fields that have no place here.
+    pub(super) unkept: Vec<String>,
 }
 
 impl Item {
@@ -156,7 +158,7 @@ impl Reading {
         others.sort();
         for (key, name, value) in others {
             if names::is_incidental(&key) {
-                self.notices.push(format!("{} was not kept", quote(name)));
+                self.unkept.push(quote(name));
             } else {
                 self.notices.push(format!("{} was kept in the note", quote(name)));
                 lines.push(format!("{}: {value}", name.to_lowercase()));

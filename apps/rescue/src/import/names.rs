@@ -58,7 +58,8 @@ const AGREEMENT_METRES: f64 = 150.0;
 /// Whether a field is styling or bookkeeping, which says nothing about the thing itself.
 pub(super) fn is_incidental(key: &str) -> bool {
     const PREFIXES: [&str; 7] = ["marker", "stroke", "fill", "style", "icon", "created", "updated"];
-    const KEYS: [&str; 20] = [
+    const KEYS: [&str; 21] = [
+        "elevationsandtimes",
         "class",
         "creator",
         "folderid",

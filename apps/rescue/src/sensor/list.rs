@@ -1,5 +1,7 @@
 //! Survivor lists of wifi-densepose-mat: from its REST route, its domain form or its CLI export.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -40,20 +42,25 @@ pub(super) fn parse(
     let entries: Vec<Value> =
         entries.map_err(|error| invalid!("this is not a survivor list: {error}"))?;
     let (mut detections, mut problems) = (Vec::<Detection>::new(), Vec::new());
+    let mut places = BTreeMap::new();
     for (number, entry) in (1..).zip(&entries) {
         match detection(entry, origin) {
             _ if detections.len() == DETECTIONS_MAX => {
                 problems.push(invalid!("only the first {DETECTIONS_MAX} survivors were read"));
                 break;
             }
-            Ok(new) => match detections.iter_mut().find(|old| old.id == new.id) {
-                Some(old) => {
-                    // `deceased` counts as unknown, which is the more urgent of the two anyway.
-                    old.report.triage = old.report.triage.min(new.report.triage);
-                    old.report.confidence = old.report.confidence.max(new.report.confidence);
+            Ok(new) => {
+                match places.get(&new.id).and_then(|place: &usize| detections.get_mut(*place)) {
+                    Some(old) => {
+                        old.report.triage = old.report.triage.min(new.report.triage);
+                        old.report.confidence = old.report.confidence.max(new.report.confidence);
+                    }
+                    None => {
+                        places.insert(new.id.clone(), detections.len());
+                        detections.push(new);
+                    }
                 }
-                None => detections.push(new),
-            },
+            }
             Err(cause) => problems.push(invalid!("survivor {number}: {cause}")),
         }
     }

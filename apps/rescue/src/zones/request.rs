@@ -38,9 +38,16 @@ impl FromStr for ZonePriority {
     fn from_str(typed: &str) -> Result<Self, Invalid> {
         let named =
             (1..).zip(["low", "medium", "high"]).find(|(_, word)| text::fold(typed) == *word);
-        named.map(|(number, _)| number).or(typed.trim().parse().ok()).map(Self).ok_or_else(|| {
-            invalid!("{} is not a priority: use 0 to 255, low, medium or high", text::quote(typed))
-        })
+        named
+            .map(|(number, _)| number)
+            .or(typed.trim().trim_end_matches(".0").parse().ok())
+            .map(Self)
+            .ok_or_else(|| {
+                invalid!(
+                    "{} is not a priority: use 0 to 255, low, medium or high",
+                    text::quote(typed)
+                )
+            })
     }
 }
 

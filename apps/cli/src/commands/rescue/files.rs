@@ -59,8 +59,11 @@ impl Import {
         let reply = with_progress(&client, || client.raw(Method::POST, &path, &file));
         let imported: Imported = serde_json::from_slice(&reply.with_context(|| name.to_string())?)?;
         for Notice { message, count, lines, .. } in &imported.notices {
-            let often =
-                if *count > 1 { format!("{count} times, first on ") } else { String::new() };
+            let often = if *count > lines.len() {
+                format!("{count} times, first on ")
+            } else {
+                String::new()
+            };
             let lines: Vec<_> = lines.iter().map(usize::to_string).collect();
             output::message(output::plain(format_args!(
                 "note: {message} ({often}line {})",

@@ -7,7 +7,7 @@ use rows::Rows;
 use super::{Feature, Fields};
 use crate::error::invalid;
 use crate::import::{Batch, names};
-use crate::text::quote;
+use crate::text::{fold, quote};
 use crate::{Geometry, Invalid, Notation, Problem, Triage};
 
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
@@ -16,6 +16,7 @@ const TITLE_LINES_MAX: usize = 50;
 /// A spreadsheet runs a cell that starts with one of these. The apostrophe that prevents it is
 /// among them, so that a cell which really starts with one comes back whole.
 const FORMULA_STARTS: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
+const TOTALS: [&str; 7] = ["total", "totals", "grandtotal", "subtotal", "sum", "average", "count"];
 const COLUMNS: [&str; 8] = [
     "triage",
     "status",
@@ -37,6 +38,8 @@ pub(super) fn read(text: &str, batch: &mut Batch<'_>) -> Result<(), Problem> {
             batch.notice(line, "a repeated header was skipped");
         } else if filled == 1 && cells[0].starts_with('#') {
             batch.notice(line, "a comment was skipped");
+        } else if is_total(&cells) {
+            batch.notice(line, "a row of totals was skipped");
         } else if filled > 0 {
             batch.add(line, feature(&columns, &cells))?;
         }
@@ -122,6 +125,13 @@ fn name_columns(header: &[String], rows: &Rows<'_>, batch: &mut Batch<'_>) -> Ve
         }
     }
     columns
+}
+
+/// A spreadsheet's last row may sum the latitudes too. A row with a triage is never one.
+fn is_total(cells: &[String]) -> bool {
+    let label = cells.iter().find(|cell| !cell.is_empty()).map(|cell| fold(cell));
+    label.is_some_and(|label| TOTALS.contains(&&*label))
+        && !cells.iter().any(|cell| cell.parse::<Triage>().is_ok())
 }
 
 fn feature(columns: &[String], cells: &[String]) -> Result<Feature, Invalid> {

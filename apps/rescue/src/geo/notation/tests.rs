@@ -47,6 +47,7 @@ fn other_habits_of_typing_are_read() {
     for typed in [
         "38.8895 -77.0353",
         "38.8895,-77.0353",
+        "３８．８８９５，－７７．０３５３",
         "(38.8895, −77.0353)",
         "38,8895; -77,0353",
         "38,8895, -77,0353",
@@ -84,6 +85,7 @@ fn what_could_mean_two_places_is_refused() {
         ("38 61.0N 77 2W", "not a position"),
         ("38.5 30 77.5 30", "not a position"),
         ("38.8895", "not a position"),
+        ("(33.0472) (71.6127)", "not a position"),
         ("-122.4, 37.7", "latitude -122.4"),
     ] {
         let error = typed.parse::<Position>().expect_err(typed).to_string();

@@ -8,7 +8,7 @@ use muster::plugin::{MemberState, Members};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use crate::verdict::{Generation, Report, Verdict};
+use crate::verdict::{Fitness, Generation, Report, Verdict};
 
 /// A round that changes nothing is repeated up to this many doublings later.
 const BACKOFF_DOUBLINGS_MAX: u32 = 6;
@@ -90,6 +90,8 @@ pub(crate) struct Election {
     leading: Option<u32>,
     attempts: u32,
     demanded: bool,
+    /// Whether another member takes this node for the ring's leader, and wants a round.
+    appealed: bool,
     /// When the reason for a round arose, or the last step was taken, and how many were.
     since: Instant,
     steps: u32,
@@ -108,6 +110,7 @@ impl Election {
             leading: None,
             attempts: first_attempt,
             demanded: false,
+            appealed: false,
             since: now,
             steps: 0,
         }
@@ -131,6 +134,8 @@ impl Election {
     pub(crate) fn roles(&self) -> Roles {
         let Some(verdict) = &self.verdict else { return Roles::default() };
         let mut line = verdict.succession();
+        let members = verdict.reports.iter().map(|report| report.node);
+
         line.retain(|node| !self.struck.contains(node));
         // Only the backup is sure to hold what was acknowledged.
         let host =
@@ -141,7 +146,7 @@ impl Election {
             backup: host.and(line.get(1).copied()),
             taken_over: host != Some(verdict.host),
             source: Some(verdict.source()).filter(|it| line.contains(it) && Some(*it) != host),
-            members: line.into_iter().collect(),
+            members: members.filter(|node| !self.struck.contains(node)).collect(),
             index_floor: verdict.index_floor(),
         }
     }
@@ -169,7 +174,23 @@ impl Election {
         }
     }
 
-    /// Someone, here or elsewhere, cannot work with the verdict that they have.
+    /// This node's disk has refused a write, so it has to give up any role.
+    pub(crate) fn handle_disk_failure(&mut self, now: Instant) {
+        let Roles { host, backup, .. } = self.roles();
+        let mut reports = self.verdict.iter().flat_map(|verdict| &verdict.reports);
+        let is_known = reports.any(|it| it.node == self.own && it.fitness == Fitness::Failing);
+        if !is_known && [host, backup].contains(&Some(self.own)) {
+            self.handle_demand(now);
+        }
+    }
+
+    /// Another member wants a round of this node. It may know that the leader is out of reach.
+    pub(crate) fn handle_appeal(&mut self, now: Instant) {
+        self.handle_demand(now);
+        self.appealed = true;
+    }
+
+    /// This node cannot work with the verdict that it has.
     pub(crate) fn handle_demand(&mut self, now: Instant) {
         if !self.wants_round() {
             (self.since, self.steps) = (now, 0);
@@ -191,6 +212,7 @@ impl Election {
             self.reported = Some((token.generation.leader, report));
             // The verdict may be lost on its way here.
             self.handle_demand(now);
+            self.appealed = false;
             return None;
         }
         self.leading.take_if(|attempt| *attempt == token.attempt)?;
@@ -221,6 +243,7 @@ impl Election {
             return Ok(false);
         }
         (self.verdict, self.demanded, self.reported) = (Some(verdict.clone()), false, None);
+        self.appealed = false;
         self.struck.clear();
         self.strike_the_gone();
         self.since = now;
@@ -253,7 +276,7 @@ impl Election {
             return Some(Step::Demand(self.leader()));
         }
         self.attempts = self.attempts.wrapping_add(1);
-        self.leading = Some(self.attempts);
+        (self.leading, self.appealed) = (Some(self.attempts), false);
         let mut ahead = self.ring();
         ahead.sort_by_key(|node| *node == self.own);
         let generation = Generation { number: 0, leader: self.own };
@@ -261,6 +284,10 @@ impl Election {
     }
 
     fn leader(&self) -> NodeId {
+        if self.appealed {
+            return self.own;
+        }
+
         self.ring().into_iter().rfind(|node| !self.discredited.contains(node)).unwrap_or(self.own)
     }
 

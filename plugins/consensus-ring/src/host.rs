@@ -64,7 +64,7 @@ impl Member {
 
     /// Orders a command, and answers once the backup holds it.
     pub(crate) async fn order(&self, command: Bytes) -> Response {
-        let (applied, outcome) = oneshot::channel();
+        let ((applied, outcome), mut held) = (oneshot::channel(), self.hosting.held.subscribe());
         if !self.is_hosting()
             || command.len() > Command::BYTES_MAX
             || self.hosting.proposals.try_send(Proposal { command, applied }).is_err()
@@ -72,7 +72,7 @@ impl Member {
             return self.disagree();
         }
         let Ok((answer, position)) = outcome.await else { return self.disagree() };
-        let mut held = self.hosting.held.subscribe();
+
         let backed = async { _ = held.wait_for(|held| held.index >= position.index).await };
         let carries_on = |it: &Roles| it.host == Some(self.context.id()) && it.backup.is_some();
         let backed = self.during(carries_on, backed).await.is_some();
@@ -139,7 +139,11 @@ impl Member {
             if confirmed || position == Position::default() {
                 _ = head.wait_for(|head| *head != position).await;
             }
-            let update = self.log.lock().await.update_for(position).await;
+            let log = self.log.lock().await;
+            // A command that waits for the backup reaches it as itself, whatever a snapshot keeps.
+            let skip = !is_backup || self.hosting.held.receiver_count() == 0;
+            let update = log.update_for(position, skip).await;
+            drop(log);
             let response = match update {
                 Some(update) => self.call(peer, &Request::Push(generation, update)).await,
                 None => None,

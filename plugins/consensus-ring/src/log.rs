@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use muster::net::MESSAGE_BYTES_MAX;
-use muster::plugin::{Batch, Command, ConsensusSetup, StateMachine, StateStore, StoreError};
+use muster::plugin::{Batch, Command, ConsensusSetup, Link, StateMachine, StateStore, StoreError};
 use muster::runtime::Health;
 use serde::{Deserialize, Serialize};
-use tokio::time::sleep;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
 
 use crate::wire::{decode, encode};
 
@@ -17,6 +18,7 @@ const POSITION_KEY: &[u8] = b"position";
 /// A member that is further behind than this gets a snapshot.
 const RECENT_COMMANDS_MAX: usize = 4096;
 const RECENT_BYTES_MAX: usize = 4 * Command::BYTES_MAX;
+const REPLAY_TIME_MAX: Duration = Duration::from_secs(20);
 const SNAPSHOT_BYTES_MAX: usize = MESSAGE_BYTES_MAX - 1024;
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
@@ -46,26 +48,36 @@ pub(crate) struct Log {
     /// Each command with the position before it.
     recent: VecDeque<(Position, Command)>,
     recent_bytes: usize,
+    replay_bytes_max: usize,
     table: String,
     store: Arc<dyn StateStore>,
     machine: Arc<dyn StateMachine>,
     health: Health,
+    /// When the disk last refused a write, unless it has taken one since.
+    pub(crate) failed: watch::Sender<Option<Instant>>,
 }
 
 impl Log {
     pub(crate) async fn load(setup: &ConsensusSetup) -> Result<Self, StoreError> {
         let table = format!("ring/{}", setup.group.id);
         let unreadable = || StoreError::Damaged("the ring's position cannot be read".into());
+        let links = setup.messenger.links().iter();
+        let bytes_per_replay = |link: &Link| {
+            (link.bits_per_second as f64 / 8.0 * link.duty_cycle * REPLAY_TIME_MAX.as_secs_f64())
+                as usize
+        };
         let stored = setup.store.get(&table, POSITION_KEY).await?;
         Ok(Self {
             head: stored
                 .map_or(Ok(Position::default()), |it| decode(&it).ok_or_else(unreadable))?,
             recent: VecDeque::new(),
             recent_bytes: 0,
+            replay_bytes_max: links.map(bytes_per_replay).min().unwrap_or(usize::MAX),
             table,
             store: setup.store.clone(),
             machine: setup.machine.clone(),
             health: setup.context.health().clone(),
+            failed: watch::Sender::new(None),
         })
     }
 
@@ -84,7 +96,8 @@ impl Log {
         commands: Vec<Command>,
     ) -> Result<Vec<Bytes>, StoreError> {
         let mut batch = Batch::new();
-        let answers = self.machine.apply(&commands, &mut batch).await?;
+        let answers =
+            self.machine.apply(&commands, &mut batch).await.inspect_err(|_| self.fail())?;
         for command in commands {
             let mut chain = [0; 8];
             let mut hasher = blake3::Hasher::new();
@@ -104,10 +117,14 @@ impl Log {
         Ok(answers)
     }
 
-    /// The next step for a member that is at `after`.
-    pub(crate) async fn update_for(&self, after: Position) -> Option<Update> {
+    /// The next step for a member that is at `after`. If it may `skip`, a snapshot replaces
+    /// commands that would keep a slow link busy for long.
+    pub(crate) async fn update_for(&self, after: Position, skip: bool) -> Option<Update> {
         let start = if after == self.head { Some(self.recent.len()) } else { self.find(after) };
-        if let Some(start) = start {
+        let missing =
+            |start: &usize| self.recent.range(start..).map(|(_, it)| it.bytes.len()).sum::<usize>();
+        if let Some(start) = start.filter(|start| !skip || missing(start) <= self.replay_bytes_max)
+        {
             let mut bytes = 0;
             let commands = self.recent.range(start..).map_while(|(_, command)| {
                 let fits = bytes < Command::BYTES_MAX;
@@ -138,12 +155,16 @@ impl Log {
             }
             Change::Snapshot(position, snapshot) => {
                 let mut batch = Batch::new();
-                self.machine.restore(snapshot, &mut batch).await?;
+                self.machine.restore(snapshot, &mut batch).await.inspect_err(|_| self.fail())?;
                 (self.head, self.recent, self.recent_bytes) = (position, VecDeque::new(), 0);
                 self.commit(batch).await;
             }
         }
         Ok(())
+    }
+
+    fn fail(&self) {
+        self.failed.send_replace(Some(Instant::now()));
     }
 
     fn find(&self, position: Position) -> Option<usize> {
@@ -154,7 +175,9 @@ impl Log {
     async fn commit(&self, mut batch: Batch) {
         batch.put(&self.table, POSITION_KEY, encode(&self.head));
         while self.store.commit(batch.clone()).await.is_err() {
+            self.fail();
             sleep(RETRY_PAUSE).await;
         }
+        self.failed.send_if_modified(|failed| failed.take().is_some());
     }
 }

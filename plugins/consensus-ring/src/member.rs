@@ -38,6 +38,7 @@ pub(crate) struct Shared {
     pub(crate) log: Arc<Mutex<Log>>,
     /// The log's head, once that is on disk.
     pub(crate) head: watch::Sender<Position>,
+    pub(crate) disk_failed: watch::Receiver<Option<Instant>>,
     pub(crate) roles: watch::Sender<Roles>,
     pub(crate) leadership: watch::Sender<Leadership>,
     /// A bit for each of the last 32 requests, set if it got no reply.
@@ -68,6 +69,7 @@ impl Member {
             channel,
             hosting,
             head: watch::Sender::new(log.head()),
+            disk_failed: log.failed.subscribe(),
             log: Arc::new(Mutex::new(log)),
             roles: watch::Sender::default(),
             leadership: watch::Sender::default(),
@@ -85,14 +87,22 @@ impl Member {
         let bytes = encode(request);
         let links = self.messenger.links().iter();
         let sending = links.map(|link| link.transit(bytes.len())).max().unwrap_or_default();
-        let (lane, least) = match request {
-            Request::Push(..) | Request::Fetch(..) => {
-                (Priority::Mission.into(), Duration::from_secs(3))
-            }
-            _ => (Lane::Control, Duration::from_millis(500)),
+        let carries_commands = matches!(request, Request::Push(..) | Request::Fetch(..));
+        let (lane, least) = match carries_commands {
+            true => (Priority::Mission.into(), Duration::from_secs(3)),
+            false => (Lane::Control, Duration::from_secs(1)),
         };
         let limit = (self.messenger.round_trip(to) * 10 + sending * 10).max(least);
+        let sent = Instant::now();
         let response = self.channel.request(to, lane, bytes, limit).await.ok();
+        if response.is_none() && self.messenger.last_heard(to).is_none_or(|heard| heard < sent) {
+            self.rounds.note_silence(to);
+            // Commands cannot get through, so the roles have to change.
+            let has_role = self.leadership.borrow().voters.contains(&to);
+            if carries_commands && has_role {
+                self.rounds.update(self, |election| election.handle_demand(Instant::now()));
+            }
+        }
         let record = |failures| Some(failures << 1 | u32::from(response.is_none()));
         _ = self.failures.fetch_update(Ordering::Relaxed, Ordering::Relaxed, record);
         decode(&response?)
@@ -159,8 +169,8 @@ impl Member {
             let Ok(place) = places.clone().try_acquire_owned() else { continue };
             let member = self.clone();
             self.context.spawn(async move {
-                let response = member.serve(message.from, request).await;
-                if let Some((reply, response)) = message.reply.zip(response) {
+                let response = timeout(SERVING_TIME_MAX, member.serve(message.from, request)).await;
+                if let Some((reply, response)) = message.reply.zip(response.ok().flatten()) {
                     reply.send(encode(&response));
                 }
                 drop(place);
@@ -180,7 +190,7 @@ impl Member {
             }
             Request::Demand(theirs) => self.handle_demand(from, theirs),
             Request::Propose(command, limit) => {
-                let ordered = timeout(limit.min(SERVING_TIME_MAX), self.order(command)).await;
+                let ordered = timeout(limit, self.order(command)).await;
                 ordered.unwrap_or(Response::OutcomeUnknown)
             }
             Request::Push(generation, update) => self.handle_push(from, generation, update).await?,
@@ -224,7 +234,7 @@ impl Member {
             return Some(self.disagree());
         }
         let log = self.log.lock().await;
-        Some(Response::Update(log.update_for(position).await?, log.head()))
+        Some(Response::Update(log.update_for(position, true).await?, log.head()))
     }
 
     pub(crate) fn disagree(&self) -> Response {

@@ -1,13 +1,13 @@
 //! Drives the [`Election`]: measures, passes tokens on, and spreads verdicts.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
 use muster::identity::Role;
 use muster::net::LinkId;
-use muster::plugin::Members;
+use muster::plugin::{MemberState, Members};
 use muster::{Context, Lane, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
@@ -16,16 +16,23 @@ use tokio::time::{Instant, sleep_until};
 use crate::election::{Election, Falsified, Step, Timing, Token};
 use crate::member::{Member, Shared};
 use crate::score::{Metrics, best_link};
-use crate::verdict::{Announcement, Generation, Report};
+use crate::verdict::{Announcement, Fitness, Generation, Report};
 use crate::wire::{Request, Response, encode};
 
-/// Round trips are measured, and the waits that follow from them are recomputed this often.
-const TIMING_AGE_MAX: Duration = Duration::from_secs(60);
+/// Nothing signals a new round trip or a silent member's next frame, so both are looked at.
+const LOOK_INTERVAL: Duration = Duration::from_secs(60);
+const LOOK_INTERVAL_WHILE_SILENT: Duration = Duration::from_secs(1);
+/// A member with no role may never write again, so its disk gets another chance after this long.
+const FAILING_FOR: Duration = Duration::from_secs(1800);
+/// A member that is several hops away may never be overheard, so it is tried again.
+const SILENCE_ROUND_TRIPS_MAX: u32 = 500;
 
 pub(crate) struct Rounds {
     election: Mutex<Election>,
     /// The verdict that counts here, as it can be shown to others.
     announcement: Mutex<Option<Announcement>>,
+    /// Members that did not answer, and since when.
+    silent: Mutex<BTreeMap<NodeId, Instant>>,
     changed: Notify,
     period: Duration,
 }
@@ -35,7 +42,19 @@ impl Rounds {
         // Small, to be short on the wire, and most likely not the last start's.
         let first_attempt = context.incarnation() % (1 << 13);
         let election = Mutex::new(Election::new(context.id(), first_attempt, Instant::now()));
-        Self { election, announcement: Mutex::default(), changed: Notify::new(), period }
+        Self {
+            election,
+            announcement: Mutex::default(),
+            silent: Mutex::default(),
+            changed: Notify::new(),
+            period,
+        }
+    }
+
+    /// On a radio, membership takes many minutes to give a node up. Rounds need not wait for that.
+    pub(crate) fn note_silence(&self, node: NodeId) {
+        self.silent.lock().insert(node, Instant::now());
+        self.changed.notify_one();
     }
 
     /// Feeds the election, and publishes the roles that follow.
@@ -60,8 +79,13 @@ impl Rounds {
 
 impl Member {
     pub(crate) async fn run_rounds(self, mut members: watch::Receiver<Members>) {
-        members.mark_changed();
+        let (mut known, mut disk_failed) = (Members::new(), self.disk_failed.clone());
         loop {
+            let current = self.doubt_the_silent(members.borrow_and_update().clone());
+            if current != known {
+                known.clone_from(&current);
+                self.rounds.update(&self, |it| it.handle_members(current, Instant::now()));
+            }
             let timing = Timing::new(
                 self.ring().len(),
                 self.round_trips().max().unwrap_or_default(),
@@ -70,12 +94,14 @@ impl Member {
             let due = self.rounds.election.lock().poll_timeout(timing);
             tokio::select! {
                 biased;
-                Ok(()) = members.changed() => {
-                    let members = members.borrow_and_update().clone();
-                    self.rounds.update(&self, |it| it.handle_members(members, Instant::now()));
+                Ok(()) = members.changed() => {}
+                Ok(()) = disk_failed.changed() => {
+                    if self.fitness() == Fitness::Failing {
+                        self.rounds.update(&self, |it| it.handle_disk_failure(Instant::now()));
+                    }
                 }
                 () = self.rounds.changed.notified() => {}
-                () = sleep_until(due.min(Instant::now() + TIMING_AGE_MAX)) => {
+                () = sleep_until(due.min(Instant::now() + self.look_interval())) => {
                     match self.rounds.update(&self, |it| it.poll(Instant::now(), timing)) {
                         Some(Step::Start(token)) => self.context.spawn(self.clone().pass(token)),
                         Some(Step::Demand(leader)) => self.context.spawn(self.clone().demand(leader)),
@@ -125,7 +151,7 @@ impl Member {
                 Some(verdict.generation) > theirs && verdict.includes(from) && !restarted
             });
         known.map(Response::Verdict).unwrap_or_else(|| {
-            self.rounds.update(self, |election| election.handle_demand(Instant::now()));
+            self.rounds.update(self, |election| election.handle_appeal(Instant::now()));
             Response::Done
         })
     }
@@ -185,10 +211,33 @@ impl Member {
         join_all(singly.into_iter().map(|node| self.call(node, &request))).await;
     }
 
+    fn doubt_the_silent(&self, mut members: Members) -> Members {
+        self.rounds.silent.lock().retain(|node, since| {
+            let silent = self.messenger.last_heard(*node).is_none_or(|heard| heard < *since)
+                && since.elapsed() < self.messenger.round_trip(*node) * SILENCE_ROUND_TRIPS_MAX;
+            if let Some(state @ MemberState::Alive) = members.get_mut(node).filter(|_| silent) {
+                *state = MemberState::Suspect;
+            }
+            silent
+        });
+        members
+    }
+
+    fn look_interval(&self) -> Duration {
+        if self.rounds.silent.lock().is_empty() {
+            LOOK_INTERVAL
+        } else {
+            LOOK_INTERVAL_WHILE_SILENT
+        }
+    }
+
     fn report(&self) -> Report {
         let neighbours = self.messenger.neighbours().borrow().clone();
         let working = neighbours.values().map(|link| &self.messenger.links()[link.0]);
-        let (link_class, bandwidth_kbps) = best_link(working);
+        let (link_class, declared_kbps) = best_link(working);
+        let speeds = neighbours.keys().filter_map(|node| self.messenger.bits_per_second(*node));
+        let measured_kbps = speeds.max().unwrap_or(0) / 1000;
+        let bandwidth_kbps = declared_kbps.min(measured_kbps.try_into().unwrap_or(u32::MAX));
         let round_trips: Vec<_> = self.round_trips().collect();
         let mean = round_trips.iter().sum::<Duration>() / round_trips.len().max(1) as u32;
         let successes = self.failures.load(Ordering::Relaxed).count_zeros();
@@ -202,10 +251,19 @@ impl Member {
         let catching_up = roles.host == Some(node) && !self.is_hosting();
         Report {
             node,
-            resident: self.context.credentials().certificate().subject().role == Role::Resident,
+            fitness: self.fitness(),
             metrics,
             follows: roles.source.filter(|_| catching_up).or(roles.host),
             applied: self.head.borrow().index,
+        }
+    }
+
+    fn fitness(&self) -> Fitness {
+        let failed = self.disk_failed.borrow().is_some_and(|at| at.elapsed() < FAILING_FOR);
+        match self.context.credentials().certificate().subject().role {
+            _ if failed => Fitness::Failing,
+            Role::Resident => Fitness::Resident,
+            _ => Fitness::Passing,
         }
     }
 

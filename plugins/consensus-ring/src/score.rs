@@ -34,10 +34,11 @@ impl Metrics {
         (self.score(), Reverse(self.link_class), self.bandwidth_kbps, Reverse(node))
     }
 
-    /// Whether these metrics are enough better than the host's to replace it. Round trips on a
-    /// radio vary by seconds, so the margin grows with them.
+    /// Whether these metrics are enough better than the host's to replace it. The noise in a
+    /// measurement grows with its size, so the margin does too.
     pub(crate) fn unseat(&self, host: &Self) -> bool {
-        self.score() > host.score() + MARGIN + i64::from(host.round_trip_ms / 2)
+        let noise = i64::from(host.round_trip_ms / 2) + i64::from(host.bandwidth_kbps / 10 / 4);
+        self.score() > host.score() + MARGIN + noise
     }
 }
 

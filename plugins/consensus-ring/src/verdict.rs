@@ -18,12 +18,21 @@ pub(crate) struct Generation {
     pub(crate) leader: NodeId,
 }
 
+/// Counts before any score.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Fitness {
+    /// Its disk refuses writes, so it can neither hold commands nor hand them over.
+    Failing,
+    /// It may leave at any time.
+    Passing,
+    Resident,
+}
+
 /// What one member adds to the token.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub(crate) node: NodeId,
-    /// A passing node hosts only where no resident is.
-    pub(crate) resident: bool,
+    pub(crate) fitness: Fitness,
     pub(crate) metrics: Metrics,
     /// The node whose order of commands it takes.
     pub(crate) follows: Option<NodeId>,
@@ -66,16 +75,22 @@ impl Verdict {
         self.reports.iter().any(|report| report.node == node)
     }
 
-    /// The host, the backup, and then the others from best to worst.
+    /// The host, the backup, and then the others that could be, from best to worst.
     pub(crate) fn succession(&self) -> Vec<NodeId> {
         succession(&self.reports)
     }
 
     /// The member whose order of commands the host carries on.
     pub(crate) fn source(&self) -> NodeId {
-        let furthest = self.reports.iter().max_by_key(|it| (it.applied, it.node == self.host));
+        let is_working = |report: &&Report| report.fitness != Fitness::Failing;
+        let furthest = self
+            .reports
+            .iter()
+            .filter(is_working)
+            .max_by_key(|it| (it.applied, it.node == self.host));
         // A host that has lost its disk has nothing to pass on.
-        let incumbent = incumbent(&self.reports).filter(|report| report.applied > 0);
+        let incumbent =
+            incumbent(&self.reports).filter(is_working).filter(|report| report.applied > 0);
         incumbent.or(furthest).map_or(self.host, |report| report.node)
     }
 
@@ -99,14 +114,15 @@ impl Announcement {
 
 fn succession(reports: &[Report]) -> Vec<NodeId> {
     let mut line: Vec<_> = reports.iter().collect();
-    line.sort_by_key(|report| Reverse((report.resident, report.metrics.rank(report.node))));
+    line.sort_by_key(|report| Reverse((report.fitness, report.metrics.rank(report.node))));
     if let Some(host) = incumbent(reports)
-        && host.resident == line[0].resident
+        && host.fitness == line[0].fitness
         && !line[0].metrics.unseat(&host.metrics)
     {
         line.sort_by_key(|report| report.node != host.node);
     }
-    line.iter().map(|report| report.node).collect()
+    let able = line.iter().filter(|report| report.fitness != Fitness::Failing).count();
+    line.iter().take(able.max(1)).map(|report| report.node).collect()
 }
 
 /// The member that most others follow, so that after a split the larger side's order prevails.
@@ -133,7 +149,13 @@ pub(crate) mod tests {
             |(node, (link_class, bandwidth_kbps, round_trip_ms, probe_success_percent))| {
                 let metrics =
                     Metrics { link_class, bandwidth_kbps, round_trip_ms, probe_success_percent };
-                Report { node: NodeId(node), resident: true, metrics, follows: None, applied: 0 }
+                Report {
+                    node: NodeId(node),
+                    fitness: Fitness::Resident,
+                    metrics,
+                    follows: None,
+                    applied: 0,
+                }
             };
         (1..).zip(rows).map(report).collect()
     }
@@ -168,18 +190,19 @@ pub(crate) mod tests {
         reports
             .iter_mut()
             .for_each(|report| (report.follows, report.applied) = (Some(NodeId(4)), 7));
-        reports[2].metrics.bandwidth_kbps = 85_500;
+
         assert!(reports[2].metrics.score() > reports[3].metrics.score());
         assert_eq!(elected(reports.clone()), (4, 3));
-        reports[2].metrics.bandwidth_kbps = 87_000;
+        reports[2].metrics.bandwidth_kbps = 110_000;
         assert_eq!(elected(reports.clone()), (3, 4));
         assert_eq!(Verdict::reach(GENERATION, reports).unwrap().source(), NodeId(4));
     }
 
     #[test]
-    fn a_passing_node_does_not_host() {
+    fn neither_a_passing_nor_a_failing_node_hosts() {
         let mut reports = example();
-        reports[2].resident = false;
-        assert_eq!(elected(reports), (4, 1));
+        reports[2].fitness = Fitness::Passing;
+        reports[3].fitness = Fitness::Failing;
+        assert_eq!(succession(&reports), [1, 2, 3].map(NodeId));
     }
 }

@@ -71,10 +71,10 @@ mod tests {
             (Generation { number: 2, leader: NodeId(1) }, example()[..1].to_vec());
         let token =
             Token { generation, attempt: 3, ahead: vec![NodeId(4)], reports: reports.clone() };
-        assert_spelt(Request::Token(token), "0100020103010401010101d086031e5f0000");
+        assert_spelt(Request::Token(token), "0100020103010401010201d086031e5f0000");
         assert_spelt(
             Verdict::reach(generation, reports).unwrap(),
-            "01020101010101d086031e5f00000100",
+            "01020101010201d086031e5f00000100",
         );
 
         let after = Position { index: 5, chain: [7; 8] };

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tokio::sync::{broadcast, watch};
 use tokio::time::{Instant, timeout};
 
@@ -99,6 +100,10 @@ impl Council {
             entries = rest;
         }
         Ok(())
+    }
+
+    pub(super) async fn commit_nothing(&self, deadline: Instant) {
+        _ = self.propose(&Proposal::Entries(Bytes::new()), deadline).await;
     }
 
     pub(super) async fn barrier(&self, deadline: Instant) -> Result<(), ConsensusError> {

@@ -11,6 +11,9 @@ use crate::NodeId;
 /// A final grant's token is its version times this. Provisional tokens lie in the gaps, so a final
 /// grant fences off every provisional one that it overturns.
 pub(super) const TOKENS_PER_VERSION: u64 = 1_000_000;
+/// A recovery may have lost decisions, so versions skip ahead of any that those had. Tokens stay
+/// exact in JSON for 90 recoveries.
+const VERSIONS_PER_EPOCH: u64 = 100_000_000;
 /// Beyond this many names, a new one is refused. A released name counts: it is the proof that
 /// older provisional claims are void.
 const RESOURCES_MAX: usize = 100_000;
@@ -53,6 +56,9 @@ pub(super) struct Order {
     pub(super) known: u64,
     pub(super) by: NodeId,
     pub(super) at: Duration,
+    /// The [epoch](crate::plugin::Command::epoch) of its command, which the log supplies.
+    #[serde(skip)]
+    pub(super) epoch: u16,
 }
 
 /// A final decision.
@@ -167,7 +173,8 @@ impl Ledger {
             Verb::Ratify { token, .. } => token / TOKENS_PER_VERSION,
             _ => 0,
         };
-        self.version.max(order.known).max(ratified).saturating_add(1)
+        let recovered = u64::from(order.epoch) * VERSIONS_PER_EPOCH;
+        self.version.max(order.known).max(ratified).max(recovered).saturating_add(1)
     }
 
     /// What an order does, if anything.
@@ -231,7 +238,15 @@ pub(super) mod tests {
 
     pub(in crate::decisions) fn order(verb: Verb) -> Order {
         let resource = Resource::new("claim", "crane");
-        Order { resource, verb, owner: None, known: 0, by: NodeId(2), at: Duration::from_secs(9) }
+        Order {
+            resource,
+            verb,
+            owner: None,
+            known: 0,
+            by: NodeId(2),
+            at: Duration::from_secs(9),
+            epoch: 0,
+        }
     }
 
     pub(in crate::decisions) fn claim(holder: &str) -> Verb {
@@ -291,6 +306,15 @@ pub(super) mod tests {
         assert_eq!(regional.apply(in_region(claim("b"))).0, Err(Refusal::Elsewhere));
         let back = Order { known: regional.version(), ..order(claim("a")) };
         assert!(granted(&mut top, back).token > first.token);
+    }
+
+    #[test]
+    fn tokens_outgrow_those_that_a_recovery_lost() {
+        let lost = granted(&mut Ledger::default(), order(claim("a")));
+        assert!(
+            granted(&mut Ledger::default(), Order { epoch: 1, ..order(claim("b")) }).token
+                > lost.token
+        );
     }
 
     #[test]

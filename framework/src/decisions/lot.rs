@@ -104,7 +104,7 @@ impl Shared {
         let verb = Verb::Claim { holder, replacing: None };
         let owner = self.owner(&resource).0;
         if self.is_linearizable() && self.has_quorum(&owner) {
-            return self.ask(&resource, Some(verb), priority, false).await;
+            return Ok(self.ask(&resource, Some(verb), priority, false).await?.claim);
         }
         resource.check()?;
         self.deputy(&owner, &resource).ok_or(Refusal::NoQuorum)?;

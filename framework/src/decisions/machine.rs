@@ -137,7 +137,7 @@ impl StateMachine for Machine {
     ) -> Result<Vec<Bytes>, StoreError> {
         let mut entries = Vec::new();
         let mut read = |command: &Command| match decode(&command.bytes)? {
-            Proposal::Order(order) => Ok(Some(order)),
+            Proposal::Order(order) => Ok(Some(Order { epoch: command.epoch, ..order })),
             Proposal::Entries(bytes) => {
                 entries.extend(Entry::decode_all(&bytes)?);
                 Ok(None)

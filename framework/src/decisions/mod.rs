@@ -115,8 +115,8 @@ impl Decisions {
         let Request { resource, holder, replacing, provisional, priority } = request;
         check_name("a holder", &holder, Resource::NAME_BYTES_MAX)?;
         let verb = Verb::Claim { holder, replacing };
-        let claim = self.0.ask(&resource, Some(verb), priority, provisional).await?;
-        Ok(claim.ok_or(Refusal::OutcomeUnknown)?)
+        let answer = self.0.ask(&resource, Some(verb), priority, provisional).await?;
+        Ok(answer.claim.ok_or(Refusal::OutcomeUnknown)?)
     }
 
     /// Like [`Decisions::claim`] where there is a quorum. Elsewhere this node draws a lot, and
@@ -136,18 +136,21 @@ impl Decisions {
         self.0.weights()
     }
 
-    /// Frees a resource, given the token of its current claim. A final claim needs a quorum.
-    pub async fn release(&self, resource: &Resource, token: u64) -> Result<(), DecisionError> {
-        let provisional =
-            self.local_holder(resource).is_some_and(|claim| claim.standing != Standing::Final);
-        let verb = Verb::Release { token };
-        self.0.ask(resource, Some(verb), Priority::Mission, provisional).await?;
-        Ok(())
+    /// Frees a resource, given the token of its current claim, and says what the release is
+    /// worth. A final claim needs a quorum.
+    pub async fn release(
+        &self,
+        resource: &Resource,
+        token: u64,
+    ) -> Result<Standing, DecisionError> {
+        let provisional = self.0.position(resource).is_provisional(token);
+        let verb = Some(Verb::Release { token });
+        Ok(self.0.ask(resource, verb, Priority::Mission, provisional).await?.standing)
     }
 
     /// The current claim, as fresh as the consensus plugin's guarantee.
     pub async fn holder(&self, resource: &Resource) -> Result<Option<Claim>, DecisionError> {
-        Ok(self.0.ask(resource, None, Priority::Mission, false).await?)
+        Ok(self.0.ask(resource, None, Priority::Mission, false).await?.claim)
     }
 
     /// The current claim as far as this node knows. It needs no quorum.

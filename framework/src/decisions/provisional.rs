@@ -108,6 +108,11 @@ impl Position {
         self.open().max_by_key(|head| head.rank())
     }
 
+    /// Whether `token` is that of a provisional decision which no final one has followed.
+    pub(super) fn is_provisional(&self, token: u64) -> bool {
+        self.open().any(|head| head.token == token)
+    }
+
     /// What a group with a quorum has to decide so that nothing provisional is left.
     pub(super) fn unsettled(&self) -> Option<Verb> {
         if let Some(Provisional { holder: Some(holder), token, base, .. }) = self.winner().cloned()

@@ -10,7 +10,7 @@ use super::claim::{Outcome, Refusal};
 use super::format::{decode, encode};
 use super::ledger::{Owner, Verb};
 use super::provisional::Grounds;
-use super::{Resource, Shared, Standing};
+use super::{Claim, Resource, Shared, Standing};
 use crate::facts::Entry;
 use crate::identity::Tier;
 use crate::net::NetError;
@@ -34,6 +34,13 @@ pub(super) struct Ask {
     pub(super) grounds: Grounds,
 }
 
+/// A request that was carried out.
+pub(super) struct Answer {
+    /// The claim that stands after it.
+    pub(super) claim: Option<Claim>,
+    pub(super) standing: Standing,
+}
+
 /// A message with the entries that its reader needs and may not have yet.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Letter<T> {
@@ -48,22 +55,22 @@ impl Shared {
         verb: Option<Verb>,
         priority: Priority,
         accepts_provisional: bool,
-    ) -> Outcome {
+    ) -> Result<Answer, Refusal> {
         resource.check()?;
         let standing = if self.is_linearizable() { Standing::Final } else { Standing::Provisional };
-        let ask =
+        let mut ask =
             Ask { resource: resource.clone(), verb, standing, grounds: self.grounds(priority) };
-        if standing == Standing::Final {
-            return self.pursue(ask, accepts_provisional).await;
-        }
-        if ask.verb.is_none() {
-            return Ok(self.read_from_leader(&ask).await);
-        }
-        if self.authority.tier(resource) == Tier::Command {
+        let claim = if standing == Standing::Final {
+            self.pursue(&mut ask, accepts_provisional).await?
+        } else if ask.verb.is_none() {
+            self.read_from_leader(&ask).await
+        } else if self.authority.tier(resource) == Tier::Command {
             let why = "a decision of tier command must be final, and this profile makes none";
             return Err(Refusal::Refused(why.into()));
-        }
-        self.pursue(ask, true).await
+        } else {
+            self.pursue(&mut ask, true).await?
+        };
+        Ok(Answer { claim, standing: ask.standing })
     }
 
     pub(super) async fn transfer(&self, resource: &Resource, region: &str) -> Result<(), Refusal> {
@@ -107,22 +114,30 @@ impl Shared {
     }
 
     /// Tries until someone answers, or the time is up.
-    async fn pursue(&self, mut ask: Ask, accepts_provisional: bool) -> Outcome {
-        let pause = self.patience() / LOOKS_MAX;
+    async fn pursue(&self, ask: &mut Ask, accepts_provisional: bool) -> Outcome {
+        let (pause, is_linearizable) = (self.patience() / LOOKS_MAX, self.is_linearizable());
         let mut deadline = self.deadline();
         let (mut uncertain, mut extended) = (false, false);
         for attempt in 0.. {
             let owner = self.owner(&ask.resource).0;
             let falls_back = accepts_provisional
-                && (!self.is_linearizable() || self.may_get_deputy(&owner, &ask.resource));
-            let provisional = falls_back && !(self.is_linearizable() && self.has_quorum(&owner));
+                && (!is_linearizable || self.may_get_deputy(&owner, &ask.resource));
+            let provisional = falls_back && !(is_linearizable && self.has_quorum(&owner));
+            // Two final tries could both take effect.
+            if uncertain && !provisional {
+                break;
+            }
             ask.standing = if provisional { Standing::Provisional } else { Standing::Final };
-            match self.attempt(&ask, &owner, attempt, deadline).await {
+            match self.attempt(ask, &owner, attempt, deadline).await {
                 Err(Refusal::Elsewhere) => {}
                 Err(Refusal::NoQuorum) if falls_back => {}
                 Err(Refusal::OutcomeUnknown) if falls_back => uncertain = true,
-                // The release that found no claim may have been preceded by its own first try.
-                Err(Refusal::StaleToken) if uncertain => break,
+                // An earlier try may take effect all the same.
+                Err(refusal)
+                    if uncertain && (is_linearizable || refusal == Refusal::StaleToken) =>
+                {
+                    break;
+                }
                 outcome => return outcome,
             }
             // Finding out that the quorum is gone must not use up the deputy's time.
@@ -152,15 +167,24 @@ impl Shared {
                 sleep(self.patience() / LOOKS_MAX).await;
             }
         };
+        // Only by trying for itself does a plugin on a slow link notice soon that its leader is gone.
+        let probe = async {
+            if !self.is_linearizable() {
+                sleep(self.patience() / 4).await;
+                _ = self.home().barrier(deadline).await;
+            }
+            std::future::pending().await
+        };
         tokio::select! {
             biased;
             outcome = self.send(ask, node, deadline) => outcome,
             () = deposed => Err(Refusal::OutcomeUnknown),
+            outcome = probe => outcome,
         }
     }
 
     /// A provisional plugin's leader knows best, but this node's view will do.
-    async fn read_from_leader(&self, ask: &Ask) -> Option<super::Claim> {
+    async fn read_from_leader(&self, ask: &Ask) -> Option<Claim> {
         if self.deputy(&None, &ask.resource).is_some()
             && let Ok(claim) = self.attempt(ask, &None, 0, self.deadline()).await
         {

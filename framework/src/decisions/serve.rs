@@ -13,9 +13,9 @@ use super::ledger::{Order, Owner, Verb};
 use super::provisional::{Grounds, PROVISIONAL, Position, SLOT};
 use super::regions::FINALS;
 use super::route::{Ask, Letter};
-use super::{Resource, Shared, Standing};
+use super::{Claim, Resource, Shared, Standing};
 use crate::NodeId;
-use crate::facts::{Entry, Record, Version, WriteError};
+use crate::facts::{Change, Entry, Record, Version, WriteError};
 use crate::net::{Inbox, Reply};
 
 /// Beyond this many requests from other nodes at once, more are turned away to try again.
@@ -53,7 +53,13 @@ impl Shared {
             return Err(Refusal::Elsewhere);
         }
         let Some(verb) = verb else { return Ok(self.local_holder(resource)) };
-        let claim = self.decide_provisionally(resource, verb, *grounds).await?;
+        let outcome = self.decide_provisionally(resource, verb, *grounds).await;
+        if matches!(outcome, Err(Refusal::Refused(_))) && !self.is_linearizable() {
+            // The disk refused. A write of its own shows that to the plugin, which may step down.
+            let soon = deadline.min(Instant::now() + self.patience() / 10);
+            self.home().commit_nothing(soon).await;
+        }
+        let claim = outcome?;
         if !self.is_linearizable() {
             // The decision is a fact already, so it may take effect whatever the plugin says.
             let entries = self.latest_provisional(resource);
@@ -69,11 +75,24 @@ impl Shared {
         grounds: Grounds,
     ) -> Outcome {
         let _lock = self.facts.lock(&PROVISIONAL, &resource.key()).await;
-        let (outcome, decision) = self.position(resource).decide(verb, grounds, self.context.id());
+        let position = self.position(resource);
+        // A quorum elsewhere may know better: the token may be current, or the claim final by now.
+        if let Verb::Release { token } = verb
+            && self.is_linearizable()
+            && !position.is_provisional(*token)
+        {
+            return Err(Refusal::NoQuorum);
+        }
+        let (outcome, decision) = position.decide(verb, grounds, self.context.id());
         if let Some(decision) = decision {
             self.facts.write(decision.change(resource)).await?;
         }
-        outcome
+        // For the same reason, what is said here about a final claim is not the last word.
+        let doubted = |claim| Claim { standing: Standing::Provisional, ..claim };
+        match outcome {
+            Err(Refusal::Held(claim)) => Err(Refusal::Held(doubted(claim))),
+            outcome => outcome.map(|claim| claim.map(doubted)),
+        }
     }
 
     /// Makes final whatever was decided about a resource while apart.
@@ -189,11 +208,11 @@ impl Shared {
     ) -> Result<Order, Refusal> {
         let (owner, known) = self.owner(resource);
         let at = self.context.clock().now();
-        let order = Order { resource: resource.clone(), verb, owner, known, by, at };
+        let order = Order { resource: resource.clone(), verb, owner, known, by, at, epoch: 0 };
         if order.owner == *asked { Ok(order) } else { Err(Refusal::Elsewhere) }
     }
 
-    fn unpublished(&self, resource: &Resource) -> Vec<crate::facts::Change> {
+    fn unpublished(&self, resource: &Resource) -> Vec<Change> {
         if self.regions.is_empty() {
             return Vec::new();
         }

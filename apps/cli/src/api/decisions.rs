@@ -1,7 +1,7 @@
 //! Claims and the audit log.
 
 use muster::Priority;
-use muster::decisions::{AuditItem, Claim, Conflict, Request, Resource, Stakes, Weights};
+use muster::decisions::{AuditItem, Claim, Conflict, Request, Resource, Stakes, Standing, Weights};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -85,6 +85,8 @@ struct Released {
     resource: String,
     /// The token that is now void.
     token: u64,
+    /// Whether the release can be overturned.
+    standing: Standing,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -155,8 +157,8 @@ async fn release(
     Path(resource): Path<String>,
     Query(Proof { token }): Query<Proof>,
 ) -> ApiResult<Json<Released>> {
-    app.node.decisions().release(&Resource::new(KIND, &resource), token).await?;
-    Ok(Json(Released { resource, token }))
+    let standing = app.node.decisions().release(&Resource::new(KIND, &resource), token).await?;
+    Ok(Json(Released { resource, token, standing }))
 }
 
 async fn claim_by_lot(

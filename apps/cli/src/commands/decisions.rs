@@ -86,7 +86,9 @@ impl Release {
         let reply = (self.target.client()?.raw(Method::DELETE, &path, &[]))
             .with_context(|| format!("cannot release {}", self.resource))?;
         let reply: Value = serde_json::from_slice(&reply)?;
-        self.target.print(&reply, |reply| format!("{} is free", text(&reply["resource"])))
+        self.target.print(&reply, |reply| {
+            format!("{} is free ({})", text(&reply["resource"]), text(&reply["standing"]))
+        })
     }
 }
 

@@ -20,6 +20,9 @@ pub(super) fn write(seed: u64) -> String {
         _ => {
             chaos.line("profile urban-search");
             chaos.nodes(3, 3);
+            chaos.load("transfer any pier r1");
+            chaos.load("transfer any pier r2");
+            chaos.load("lot any pier value 9 cost 1");
         }
     }
     if chaos.rng().random_bool(0.4) {

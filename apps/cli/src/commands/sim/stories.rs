@@ -11,8 +11,10 @@ use muster_testkit::story::{Story, Vocabulary};
 use crate::output;
 
 /// Each begins with a comment of one line that says what it shows.
-const BUILT_IN: &[(&str, &str)] =
-    &[("building-floor", include_str!("../../../stories/building-floor.story"))];
+const BUILT_IN: &[(&str, &str)] = &[
+    ("building-floor", include_str!("../../../stories/building-floor.story")),
+    ("swarm", include_str!("../../../stories/swarm.story")),
+];
 const CHAOS: &str = "chaos";
 const FILE_BYTES_MAX: u64 = 16 << 20;
 const MISTAKES_SHOWN_MAX: usize = 20;

@@ -48,7 +48,7 @@ impl Deployment {
         } else {
             profile.to_toml().parse()?
         };
-        let transports = addressed_transports(&profile)?;
+        let transports = addressed_transports(&profile, !hosts.is_empty())?;
         let mut nodes = place(subjects, hosts, &profile, transports.len())?;
         for index in 0..nodes.len() {
             let mut settings = base.clone();
@@ -87,15 +87,16 @@ impl Deployment {
     }
 }
 
-/// The profile's transports that have the options `listen` and `seeds`.
-fn addressed_transports(profile: &Profile) -> anyhow::Result<Vec<Description>> {
-    let mut transports = registered()?;
-    transports.retain(|it| {
-        it.kind == Kind::Transport
-            && profile.transports().iter().any(|(name, _)| name == it.name)
-            && ["listen", "seeds"].iter().all(|key| it.options.iter().any(|it| it.key == *key))
-    });
-    Ok(transports)
+/// The profile's transports that have the options `listen` and `seeds`. Nodes that were given
+/// hosts are meant to use them, so a profile with no such transport then gains libp2p.
+fn addressed_transports(profile: &Profile, has_hosts: bool) -> anyhow::Result<Vec<Description>> {
+    let takes = |plugin: &Description, key| plugin.options.iter().any(|option| option.key == key);
+    let addressed = (registered()?.into_iter())
+        .filter(|it| it.kind == Kind::Transport && takes(it, "listen") && takes(it, "seeds"));
+    let (chosen, mut others): (Vec<_>, Vec<_>) =
+        addressed.partition(|it| profile.transports().iter().any(|(name, _)| name == it.name));
+    others.retain(|it| it.name == "libp2p");
+    Ok(if has_hosts && chosen.is_empty() { others } else { chosen })
 }
 
 fn place(

@@ -4,6 +4,8 @@ use std::fs;
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 
+use muster::identity::{Credentials, Role, Tier};
+
 use crate::harness::*;
 
 #[test]
@@ -22,12 +24,29 @@ fn init_keeps_keys_private_and_overwrites_nothing() {
 
 #[test]
 fn init_gives_each_host_its_address_and_the_others() {
-    let cluster = Cluster::init("building-floor", 3, &["--hosts", "127.0.0.2,127.0.0.3,::1"]);
-    let profile = cluster[1].profile();
-    let libp2p = &profile["transport"]["libp2p"];
-    assert_eq!(profile["api"]["listen"], "127.0.0.1:7400".into());
-    assert!(libp2p["listen"].to_string().contains("127.0.0.3:7401"), "{libp2p}");
-    assert_eq!(libp2p["seeds"], vec!["127.0.0.2:7401", "[::1]:7401"].into());
+    for profile in ["building-floor", "radio-team"] {
+        let cluster = Cluster::init(profile, 3, &["--hosts", "127.0.0.2,127.0.0.3,::1"]);
+        let profile = cluster[1].profile();
+        let libp2p = &profile["transport"]["libp2p"];
+        assert_eq!(profile["api"]["listen"], "127.0.0.1:7400".into());
+        assert!(libp2p["listen"].to_string().contains("127.0.0.3:7401"), "{libp2p}");
+        assert_eq!(libp2p["seeds"], vec!["127.0.0.2:7401", "[::1]:7401"].into());
+    }
+}
+
+#[test]
+fn init_writes_regions_roles_and_tiers_into_the_certificates() {
+    let more = ["--regions", "2", "--drones", "n5", "--tier", "n1=command"];
+    let cluster = Cluster::init("urban-search", 5, &more);
+    let credentials = |node: &Node| Credentials::load(&node.dir).unwrap();
+    let subjects: Vec<_> =
+        cluster.nodes.iter().map(|it| credentials(it).certificate().subject().clone()).collect();
+    assert_eq!(
+        Vec::from_iter(subjects.iter().map(|it| &it.region)),
+        ["r1", "r1", "r1", "r2", "r2"]
+    );
+    assert_eq!((subjects[0].tier, subjects[0].role), (Tier::Command, Role::Resident));
+    assert_eq!((subjects[4].tier, subjects[4].role), (Tier::Node, Role::Passing));
 }
 
 #[test]
@@ -102,6 +121,7 @@ fn a_folder_works_wherever_it_is_moved_and_runs_once() {
     assert!(node.muster(&["doctor"]).ok().contains("is running"));
     muster(&["run", node.path()]).fails(1, &["already running"]);
     node.stop();
+    assert!(!node.log().contains(node.token.as_ref().unwrap()), "the log holds no secret");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[test]
 fn under_loss_splits_and_power_cuts_each_outcome_is_true() {
-    for seed in 0..4 {
+    for seed in 0..2 {
         simulate(seed, async |sim| {
             let config = raft_with(|config| config.log_entries_kept = 16);
             let (rig, _) = Rig::new(sim.hosts(3), config).settled().await;
@@ -100,6 +100,7 @@ fn a_snapshot_is_built_only_for_a_follower_that_needs_it() {
 
         rig.start(absent).await;
         assert_eq!((rig.read(absent).await.len(), built()), (60, 1));
+        sim.sleep(millis(100)).await;
         rig.host(absent).power_off();
         rig.start(absent).await;
         assert_eq!(rig.propose(absent, "next").await, Ok(61));

@@ -90,6 +90,30 @@ fn the_leader_notices_an_image_that_lacks_acknowledged_entries() {
 }
 
 #[test]
+fn wiped_founders_drop_what_they_decided_among_themselves() {
+    simulate(8, async |sim| {
+        let config = raft_with(|config| (config.voters, config.replace_after) = (3, secs(1)));
+        let (rig, _) = Rig::new(sim.hosts(5), config).settled().await;
+        rig.propose(3, "real").await.unwrap();
+        for founder in [1, 2] {
+            rig.host(founder).power_off();
+            rig.host(founder).disk().wipe();
+            sim.sleep(secs(4)).await;
+        }
+        sim.network().split(&[&[1, 2]]);
+        rig.start(1).await;
+        rig.start(2).await;
+        rig.propose(rig.elect(&[1, 2]).await, "false").await.unwrap();
+
+        sim.network().heal();
+        rig.elect(&rig.all()).await;
+        for number in rig.all() {
+            assert_eq!(rig.read(number).await, ["real"]);
+        }
+    });
+}
+
+#[test]
 fn every_acknowledged_command_survives_a_power_cut_of_all_nodes() {
     simulate(3, async |sim| {
         let (rig, _) = Rig::raft(&sim, 3).await;

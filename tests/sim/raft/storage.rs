@@ -18,12 +18,12 @@ async fn passes_openrafts_suite(plugin: impl StorePlugin) {
     suite::run(context(), || async { plugin.build(context()).await.unwrap() }).await.unwrap();
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn redb_passes_openrafts_storage_suite() {
     passes_openrafts_suite(RedbConfig::default()).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn memory_passes_openrafts_storage_suite() {
     passes_openrafts_suite(MemoryConfig::default()).await;
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use muster::identity::Role;
-use muster::net::Channel;
+use muster::net::{Channel, Messenger};
 use muster::plugin::{
     Batch, BuildError, ConsensusError, ConsensusSetup, Leadership, MemberState, Members, Scan,
 };
@@ -27,6 +27,7 @@ pub(super) struct Member {
     pub(super) timing: Timing,
     pub(super) group: u8,
     pub(super) nodes: Mutex<BTreeSet<NodeId>>,
+    pub(super) messenger: Messenger,
     pub(super) channel: Channel,
     pub(super) tables: Tables,
     pub(super) journal: Journal,
@@ -45,7 +46,7 @@ impl Member {
         timing: Timing,
         channel: Channel,
     ) -> Result<Self, BuildError> {
-        let ConsensusSetup { context, group, store, members, machine, .. } = setup;
+        let ConsensusSetup { context, group, store, messenger, members, machine, .. } = setup;
         let tables = Tables::of(group.id);
         let journal = Journal::start(&context, store.clone());
         recovery::obey(&context, &group, &journal, &machine).await?;
@@ -77,6 +78,7 @@ impl Member {
             context,
             config,
             timing,
+            messenger,
             channel,
             tables,
             journal,
@@ -156,6 +158,11 @@ impl View {
     pub(super) fn withdraw(&self) {
         let Leadership { term, voters, .. } = self.leadership.borrow().clone();
         self.show(None, term, voters);
+    }
+
+    /// Whether there has been no leader for longer than an election takes.
+    pub(super) fn lacks_quorum(&self) -> bool {
+        self.leader().is_none() && *self.hope.lock() <= Instant::now()
     }
 
     /// Waits out an election, but not a lasting lack of quorum.

@@ -18,8 +18,8 @@ use tokio::time::{Duration, Instant};
 use super::peers::{CallError, Peers};
 use super::storage::SnapshotData;
 use super::transfer;
-use super::types::{Life, Types, Vote};
-use super::wire::{Append, Call};
+use super::types::{Life, SnapshotMeta, Types, Vote};
+use super::wire::{Append, Appended, Call};
 
 /// The most appends on their way to one peer.
 const PIPELINE_DEPTH: usize = 8;
@@ -150,9 +150,16 @@ impl Client {
         let leading = member.view.leader().is_some_and(|(node, _)| node == member.context.id());
         let trust = interval.map_or(member.timing.lease(), |i| i * LEARNER_HEARTBEATS_TRUSTED);
         let trust_millis = if leading { trust.as_millis() as u32 } else { 0 };
-        let append = Append { request, trust_millis };
+        let (vote, append) = (request.vote, Append { request, trust_millis });
         let call = if self.for_heartbeats { Call::Heartbeat(append) } else { Call::Append(append) };
-        let response = self.peers.call(self.to, call, None).await?;
+        let Appended::Answered(response) = self.peers.call(self.to, call, None).await? else {
+            if !self.for_heartbeats {
+                // openraft sends a snapshot only for entries that it has purged.
+                let snapshot = member.machine.deferred(SnapshotMeta::default());
+                let _ = transfer::send(&self.peers, self.to, vote, snapshot).await;
+            }
+            return Err(CallError::Unanswered);
+        };
         if let Some(interval) = interval.filter(|_| leading) {
             let due = Instant::now() + interval;
             self.peers.contacts().entry(self.to).or_default().heartbeat_due = Some(due);

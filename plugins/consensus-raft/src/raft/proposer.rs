@@ -193,7 +193,12 @@ impl Session {
             if leader == self.peers.life().node {
                 return self.append_proposal(proposal).await;
             }
-            let (leader, limit) = (self.peers.life_of(leader), deadline - Instant::now());
+            if !self.member.messenger.is_reachable(leader) {
+                return false;
+            }
+            // Ending early leaves time to tell the callers if no way to the leader was found.
+            let limit = (deadline - Instant::now()) * 7 / 8;
+            let leader = self.peers.life_of(leader);
             let answer = self.peers.call(leader, Call::Propose(proposal), Some(limit)).await;
             answer.unwrap_or_else(|error| error != CallError::NotSent)
         };

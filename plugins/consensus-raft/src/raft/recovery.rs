@@ -18,8 +18,7 @@ use super::wire::decode_row;
 use crate::journal::Journal;
 
 /// Each epoch's terms and indices start above any that the one before can have reached. So
-/// the new log wins over every old one, and fencing numbers still only grow. They stay exact
-/// in JSON for the first 8,192 epochs.
+/// the new log wins over every old one, and the indices of commands still only grow.
 const EPOCH_SHIFT: u32 = 40;
 
 /// What a store holds of one Raft group.
@@ -72,6 +71,11 @@ pub fn order_rejoin(group: u8, batch: &mut Batch) {
 /// one voter. The other nodes join it as they meet it, and drop the decisions that it lacks.
 pub fn order_refound(group: u8, batch: &mut Batch) {
     Tables::of(group).put(batch, Key::Order, &Order::Refound);
+}
+
+/// The epoch to which a term belongs.
+pub(super) fn epoch_of(term: u64) -> u16 {
+    (term >> EPOCH_SHIFT) as u16
 }
 
 /// Carries out the group's order, if there is one.

@@ -19,7 +19,7 @@ use super::session::Session;
 use super::storage::{Image, SnapshotData};
 use super::transfer::Assembly;
 use super::types::{Life, Types};
-use super::wire::{Append, Call, Request, encode};
+use super::wire::{Append, Appended, Call, Request, encode};
 
 /// With this many requests in hand, the rest wait in the inbox.
 const REQUESTS_IN_HAND_MAX: usize = 1024;
@@ -60,6 +60,7 @@ impl Session {
                 encode(&self.peers.welcome(&greeting, self.reach_of(greeting.past.life)))
             }
             Some(Request::Call(to, call)) => {
+                self.notice_successor(to);
                 // Even a call to a former life is owed a greeting, which names the present one.
                 let welcome = self.peers.introduce(from).await.is_ok() && to == self.peers.life();
                 let answer = if welcome { self.answer(from, call).await } else { None };
@@ -84,6 +85,9 @@ impl Session {
             Call::ReadIndex => accept(self.read_index(self.peers.life().node).await?),
             _ if member.journal.fault().is_some() => None,
             Call::Ping => accept(()),
+            Call::Heartbeat(_) | Call::Append(_) if member.machine.needs_snapshot() => {
+                accept(Appended::NeedsSnapshot)
+            }
             Call::Heartbeat(append) => {
                 let response = self.follow(from, append).await?;
                 if matches!(response, AppendEntriesResponse::Conflict) {
@@ -91,14 +95,14 @@ impl Session {
                     self.peers.end(Ending::PastLost { generation: 0 });
                     return None;
                 }
-                accept(response)
+                accept(Appended::Answered(response))
             }
             Call::Append(append) => {
                 let response = self.follow(from, append).await?;
                 if response.is_success() {
                     *self.assembly.lock() = Assembly::default();
                 }
-                accept(response)
+                accept(Appended::Answered(response))
             }
             Call::PreVote(request) => accept(raft.pre_vote(request).await.ok()?),
             Call::Vote(request) => accept(raft.vote(request).await.ok()?),
@@ -127,6 +131,13 @@ impl Session {
             self.trust(from, term, Duration::from_millis(trust_millis.into()));
         }
         Some(response)
+    }
+
+    /// A copy of this node may have taken its place in the group, and then have been switched off.
+    fn notice_successor(&self, called: Life) {
+        if called.generation > self.peers.life().generation && self.member.view.lacks_quorum() {
+            self.peers.end(Ending::PastLost { generation: called.generation });
+        }
     }
 
     /// How far `life` has certainly got: the term that it leads, or what it has acknowledged.

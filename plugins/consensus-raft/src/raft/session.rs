@@ -12,6 +12,7 @@ use openraft::{EntryPayload, RaftMetrics};
 use parking_lot::Mutex;
 use rand::Rng as _;
 use tokio::sync::{Notify, mpsc, watch};
+use tokio::time::{sleep, timeout};
 
 use super::member::Member;
 use super::network::Network;
@@ -43,7 +44,11 @@ impl Session {
     /// Why openraft stopped, once it has.
     async fn failure(&self) -> Fatal<Types> {
         let mut metrics = self.raft.server_metrics();
-        while metrics.changed().await.is_ok() {}
+        // openraft itself would not notice the machine's panic until the next command.
+        while !self.member.machine.has_panicked()
+            && !matches!(timeout(self.member.timing.lease(), metrics.changed()).await, Ok(Err(_)))
+        {
+        }
         self.metrics(|metrics| metrics.running_state.clone()).err().unwrap_or(Fatal::Panicked)
     }
 }
@@ -75,9 +80,9 @@ impl Supervisor {
                     let (message, rest) =
                         (format!("raft must restart: {why}"), member.timing.lease());
                     health.warn_for("raft-failed", &member.subject(), message, rest * 20);
-                    tokio::time::sleep(rest).await;
+                    sleep(rest).await;
                 }
-                Some(ending) if sound => self.change_identity(ending),
+                Some(ending) if sound => self.change_identity(ending).await,
                 // After a panic, which the supervisor has reported, the machine takes no more.
                 _ => break,
             }
@@ -127,11 +132,17 @@ impl Supervisor {
         Ok(Session { member, peers, raft, trust, news, assembly })
     }
 
-    fn change_identity(&self, ending: Ending) {
-        let Member { context, log, past, .. } = &*self.member;
-        let (mut past, nonce) = (past.lock(), context.rng().next_u32());
+    async fn change_identity(&self, ending: Ending) {
+        let Member { context, log, machine, tables, journal, .. } = &*self.member;
+        let (mut past, mut batch) = (self.member.past.lock().clone(), Batch::new());
+        let nonce = context.rng().next_u32();
         match ending {
-            Ending::PastLost { generation } => past.renounce(generation, nonce),
+            // Before it was found out, it may have decided things with others like it.
+            Ending::PastLost { generation } => {
+                past.renounce(generation, nonce);
+                log.clear(&mut batch);
+                machine.clear(&mut batch).await;
+            }
             Ending::Adopted(origin) if !log.is_established() => past.origin = origin,
             // The old voters must not be able to form their quorum again.
             Ending::Adopted(origin) if origin.epoch > past.origin.epoch => {
@@ -140,5 +151,8 @@ impl Supervisor {
             }
             Ending::Adopted(_) | Ending::Failed(_) => {}
         }
+        tables.put(&mut batch, Key::Past, &past);
+        journal.write(batch);
+        *self.member.past.lock() = past;
     }
 }

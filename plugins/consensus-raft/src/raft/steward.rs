@@ -85,21 +85,21 @@ impl Session {
         }
     }
 
-    /// Greets every voter unasked, so that each can later bear witness to the other's past.
+    /// Greets the voters unasked, so that each can later bear witness to the other's past.
+    ///
+    /// Learners are many, so one greets only its last leader, unless it then hears from none.
     pub(super) async fn meet_voters(&self) -> Infallible {
+        let Self { member, peers, .. } = self;
         loop {
-            let membership = self.peers.membership();
-            let voters = membership.voter_ids().map(|life| life.node);
-            let others = voters.filter(|node| *node != self.peers.life().node);
-            let present = others.filter(|node| self.member.state_of(*node).is_present());
-            let all_met = join_all(present.map(|node| self.peers.introduce(node))).await;
-            let timing = self.member.timing;
-            sleep(if all_met.iter().all(Result::is_ok) {
-                timing.lease()
-            } else {
-                timing.heartbeat
-            })
-            .await;
+            let voters: Vec<_> = peers.membership().voter_ids().collect();
+            let meets_all = voters.contains(&peers.life()) || member.view.lacks_quorum();
+            let last_leader = self.metrics(|metrics| metrics.vote.leader_id.voted_for);
+            let wanted = voters.into_iter().filter(|voter| meets_all || *voter == last_leader);
+            let others = wanted.map(|voter| voter.node).filter(|node| *node != peers.life().node);
+            let present = others.filter(|node| member.state_of(*node).is_present());
+            let met = join_all(present.map(|node| peers.introduce(node))).await;
+            let all_met = met.iter().all(Result::is_ok);
+            sleep(if all_met { member.timing.lease() } else { member.timing.heartbeat }).await;
         }
     }
 

@@ -3,7 +3,9 @@
 use bytes::Bytes;
 use muster::plugin::StoreError;
 use muster::{Lane, Priority};
-use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
+};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -56,6 +58,14 @@ pub(super) struct Append {
     pub(super) request: AppendEntriesRequest<Types>,
     /// For how long the receiver may name the sender as leader. Zero while it has no quorum.
     pub(super) trust_millis: u32,
+}
+
+/// The answer to an [`Append`].
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Appended {
+    Answered(AppendEntriesResponse<Types>),
+    /// The receiver's state is of no known position, so entries are of no use to it.
+    NeedsSnapshot,
 }
 
 impl Call {

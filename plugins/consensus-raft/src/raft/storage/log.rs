@@ -31,6 +31,7 @@ pub(in crate::raft) struct Log {
     state: Arc<Mutex<State>>,
 }
 
+#[derive(Default)]
 struct State {
     vote: Option<Vote>,
     purged: Option<LogId>,
@@ -53,7 +54,7 @@ impl Log {
             None => purged,
         };
         let vote = tables.get(store, Key::Vote).await?;
-        let state = Mutex::new(State { vote, purged, last, tail: BTreeMap::new(), tail_bytes: 0 });
+        let state = Mutex::new(State { vote, purged, last, ..State::default() });
         Ok(Self { tables: tables.into(), journal, message_bytes, state: state.into() })
     }
 
@@ -61,6 +62,14 @@ impl Log {
         let state = self.state.lock();
         let term = state.vote.map_or(0, |vote| vote.leader_id.term);
         Reach { term, log_len: state.last.next_index() }
+    }
+
+    /// Forgets the entries and the vote, between sessions.
+    pub(in crate::raft) fn clear(&self, batch: &mut Batch) {
+        *self.state.lock() = State::default();
+        batch.clear(&self.tables.log);
+        self.tables.delete(batch, Key::Vote);
+        self.tables.delete(batch, Key::Purged);
     }
 
     /// Whether the log holds more than the founders' names.

@@ -15,6 +15,7 @@ use tokio::sync::{Mutex, MutexGuard, watch};
 use super::{Key, Tables};
 use crate::journal::{Journal, RETRY_INTERVAL};
 use crate::raft::proposer::Tickets;
+use crate::raft::recovery::epoch_of;
 use crate::raft::types::{Entry, LogId, SnapshotMeta, StoredMembership, Types};
 
 type Snapshot = alias::SnapshotOf<Types, SnapshotData>;
@@ -30,7 +31,7 @@ struct Shared {
     tickets: Tickets,
     /// Held during each call of `inner`.
     state: Mutex<State>,
-    entries_applied: watch::Sender<u64>,
+    progress: watch::Sender<Applied>,
 }
 
 #[derive(Default)]
@@ -74,10 +75,10 @@ impl Machine {
     ) -> Result<Self, StoreError> {
         let applied: Applied = tables.get(journal.store(), Key::Applied).await?.unwrap_or_default();
         let membership = tables.get(journal.store(), Key::Membership).await?.unwrap_or_default();
-        let entries_applied = watch::Sender::new(applied.last.next_index());
+        let progress = watch::Sender::new(applied);
         let state = Mutex::new(State { applied, membership, ..State::default() });
         let tickets = Tickets::default();
-        Ok(Self(Arc::new(Shared { tables, journal, inner, tickets, state, entries_applied })))
+        Ok(Self(Arc::new(Shared { tables, journal, inner, tickets, state, progress })))
     }
 
     /// Adds the writes that move a machine to `meta` without changing its state.
@@ -98,7 +99,27 @@ impl Machine {
 
     /// Waits until the entry at `index` is applied.
     pub(in crate::raft) async fn reached(&self, index: u64) {
-        let _ = self.0.entries_applied.subscribe().wait_for(|applied| *applied > index).await;
+        let _ = self.0.progress.subscribe().wait_for(|now| now.last.next_index() > index).await;
+    }
+
+    /// Forgets the position, between sessions. The state stays until a snapshot replaces it.
+    pub(in crate::raft) async fn clear(&self, batch: &mut Batch) {
+        let mut state = self.0.state.lock().await;
+        let applied = Applied { last: None, ..state.applied };
+        *state = State { applied, ..State::default() };
+        Self::reposition(&self.0.tables, batch, &state.meta(), applied.commands);
+        self.0.tickets.abandon();
+        self.0.progress.send_replace(applied);
+    }
+
+    /// Whether the state comes from a log that is gone, so that no entry can be applied to it.
+    pub(in crate::raft) fn needs_snapshot(&self) -> bool {
+        let Applied { last, commands } = *self.0.progress.borrow();
+        last.is_none() && commands > 0
+    }
+
+    pub(in crate::raft) fn has_panicked(&self) -> bool {
+        self.0.state.try_lock().is_ok_and(|state| state.changing)
     }
 
     /// Calls `stop` between two calls of the machine, and says whether the machine is sound.
@@ -110,7 +131,7 @@ impl Machine {
 
     pub(in crate::raft) async fn apply_entries(&self, entries: &[Entry]) -> io::Result<()> {
         let Some(last) = entries.last().map(|entry| entry.log_id) else { return Ok(()) };
-        let Shared { tables, journal, inner, tickets, entries_applied, .. } = &*self.0;
+        let Shared { tables, journal, inner, tickets, progress, .. } = &*self.0;
         let mut state = self.sound_state().await?;
         let proposals = entries.iter().filter_map(|entry| match &entry.payload {
             EntryPayload::Normal(proposal) if proposal.term == entry.log_id.leader_id.term => {
@@ -118,10 +139,14 @@ impl Machine {
             }
             _ => None,
         });
-        let bytes = proposals.clone().flat_map(|proposal| proposal.commands.iter().cloned());
-        let indices = state.applied.commands + 1..;
-        let commands: Vec<_> =
-            indices.zip(bytes).map(|(i, bytes)| Command::new(i, bytes)).collect();
+        let mut commands = Vec::new();
+        for proposal in proposals.clone() {
+            for bytes in &proposal.commands {
+                let index = state.applied.commands + commands.len() as u64 + 1;
+                commands
+                    .push(Command::new(index, bytes.clone()).with_epoch(epoch_of(proposal.term)));
+            }
+        }
 
         state.changing = true;
         let (answers, mut batch) = match commands.is_empty() {
@@ -141,7 +166,7 @@ impl Machine {
         }
         journal.write(batch);
         tickets.settle(proposals, answers, last.leader_id.term);
-        entries_applied.send_replace(last.index + 1);
+        progress.send_replace(state.applied);
         Ok(())
     }
 
@@ -150,7 +175,7 @@ impl Machine {
         if state.changing { Err(io::Error::other("the state machine panicked")) } else { Ok(state) }
     }
 
-    fn deferred(&self, meta: SnapshotMeta) -> Snapshot {
+    pub(in crate::raft) fn deferred(&self, meta: SnapshotMeta) -> Snapshot {
         Snapshot { meta, snapshot: SnapshotData::Deferred(self.clone()) }
     }
 }
@@ -209,7 +234,7 @@ impl RaftStateMachine<Types> for Machine {
         data: SnapshotData,
     ) -> io::Result<()> {
         let image = data.image(meta.last_log_id).await?;
-        let Shared { tables, journal, inner, tickets, entries_applied, .. } = &*self.0;
+        let Shared { tables, journal, inner, tickets, progress, .. } = &*self.0;
         let mut state = self.sound_state().await?;
         journal.commit(Batch::relaxed()).await;
 
@@ -229,7 +254,7 @@ impl RaftStateMachine<Types> for Machine {
         Self::reposition(tables, &mut batch, meta, *commands);
         let committed = journal.commit(batch);
         tickets.abandon();
-        entries_applied.send_replace(meta.last_log_id.next_index());
+        progress.send_replace(state.applied);
         drop(state);
         committed.await;
         Ok(())

@@ -12,6 +12,7 @@
 //! ```
 
 mod api;
+mod backup;
 mod client;
 mod commands;
 mod deployment;

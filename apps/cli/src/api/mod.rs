@@ -4,6 +4,7 @@
 //! so the handler's signature is also its entry in `/openapi.json`.
 
 mod auth;
+mod backup;
 pub(crate) mod collections;
 mod config;
 pub(crate) mod decisions;
@@ -71,6 +72,7 @@ fn routes() -> Routes {
         .merge(collections::routes())
         .merge(documents::routes())
         .merge(motions::routes())
+        .merge(backup::routes())
         .merge(events::routes())
         .merge(metrics::routes())
         .merge(drill::routes())

@@ -79,10 +79,7 @@ struct Air {
 impl<'a> Trio<'a> {
     async fn new(config: &'a dyn Fn(&Seat) -> Arc<dyn TransportPlugin>, sim: Sim) -> Outcome<Self> {
         let (seats, hosts) = (seats()?, sim.hosts(NODES));
-        let link = config(&seats[0]).link();
-        let sound = link.frame_bytes_max >= FRAME_BYTES_MIN && link.bits_per_second > 0;
-        require!(sound && link.duty_cycle > 0.0 && link.duty_cycle <= 1.0, "nothing fits {link:?}");
-        let (running, air) = Default::default();
+        let (link, (running, air)) = (Link::new(0, 0), Default::default());
         let mut trio = Self { config, sim, seats, hosts, link, running, air };
         for number in 1..=NODES {
             trio.start(number).await?;
@@ -94,7 +91,12 @@ impl<'a> Trio<'a> {
         let host = &self.hosts[number - 1];
         let context = host.boot();
         let setup = TransportSetup::new(context.clone(), host.disk().open());
-        let transport = (self.config)(&self.seats[number - 1]).build(setup).await?;
+        let config = (self.config)(&self.seats[number - 1]);
+        self.link = config.link();
+        let Link { frame_bytes_max, bits_per_second, duty_cycle, .. } = self.link;
+        let has_room = frame_bytes_max >= FRAME_BYTES_MIN && bits_per_second > 0;
+        require!(has_room && duty_cycle > 0.0 && duty_cycle <= 1.0, "nothing fits {:?}", self.link);
+        let transport = config.build(setup).await?;
         context.spawn(listen(number, transport.clone(), self.air.clone()));
         self.running.insert(number, transport);
         Ok(())

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use muster::decisions::Standing;
 
+use super::report::after;
 use super::verbs::claims::resource;
 use super::vocabulary::Judge;
 use super::{LinkReport, Report, Stage, Vocabulary, stage};
@@ -36,7 +37,7 @@ pub(super) async fn play(
     let converged = converged.inspect(|(_, waited)| stage.converged_after(*waited));
     stage.judge(
         "digests converge",
-        converged.map(|(all, waited)| format!("{all} after {waited:.3?}")),
+        converged.map(|(all, waited)| format!("{all} {}", after(waited))),
     );
     let links = LinkReport::all(stage.sim().network());
 

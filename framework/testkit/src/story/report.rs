@@ -1,5 +1,6 @@
 use std::collections::BTreeMap;
 use std::fmt;
+use std::time::Duration;
 
 use serde::Serialize;
 
@@ -113,4 +114,9 @@ impl fmt::Display for Report {
             "{outcome}: seed {seed}, {virtual_seconds:.0} simulated seconds, trace {trace_digest}"
         )
     }
+}
+
+/// How long something took to come about.
+pub(super) fn after(waited: Duration) -> String {
+    if waited.is_zero() { "at once".into() } else { format!("after {:.3} s", waited.as_secs_f64()) }
 }

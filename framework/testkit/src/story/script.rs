@@ -7,6 +7,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::nodes::Scope;
+use super::report::after;
 use super::vocabulary::{Phrase, name};
 use super::{Mistake, Nodes, Probe, Stage, Step, Vocabulary, Words};
 
@@ -123,9 +124,9 @@ impl Script {
             }
         };
         match outcome {
-            Ok(Some(waited)) => stage.judge_line(*number, text, Ok(format!("after {waited:.3?}"))),
+            Ok(Some(waited)) => stage.judge_line(*number, text, Ok(after(waited))),
             Err(error) if !may_fail => {
-                let error = format!("{error}, at {:.3?}", stage.sim().elapsed());
+                let error = format!("{error}, at {:.3} s", stage.sim().elapsed().as_secs_f64());
                 stage.judge_line(*number, text, Err(error));
             }
             _ => {}

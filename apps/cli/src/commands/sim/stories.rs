@@ -13,6 +13,8 @@ use crate::output;
 /// Each begins with a comment of one line that says what it shows.
 const BUILT_IN: &[(&str, &str)] = &[
     ("building-floor", include_str!("../../../stories/building-floor.story")),
+    ("convoy", include_str!("../../../stories/convoy.story")),
+    ("disaster-site", include_str!("../../../stories/disaster-site.story")),
     ("swarm", include_str!("../../../stories/swarm.story")),
 ];
 const CHAOS: &str = "chaos";

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::facts;
 use crate::check::{Answer, Ask};
+use crate::story::report::after;
 use crate::story::{Nodes, Probe, Stage, Step, Vocabulary, Words};
 
 /// Progress is tried this many times within its limit, at most.
@@ -197,10 +198,7 @@ fn progress(words: &mut Words<'_>) -> Result<Step, String> {
         futures::future::try_join_all(numbers.iter().map(persist)).await?;
         let (connected, all) = (numbers.len(), stage.cluster().numbers().len());
         let waited = start.elapsed();
-        stage.judge(
-            &format!("progress on {connected} of {all} nodes"),
-            Ok(format!("after {waited:.3?}")),
-        );
+        stage.judge(&format!("progress on {connected} of {all} nodes"), Ok(after(waited)));
         Ok(())
     }))
 }

@@ -11,6 +11,8 @@ mod exchange;
 mod link;
 mod messenger;
 mod route;
+#[cfg(test)]
+mod tests;
 mod turn;
 mod wire;
 

@@ -1,11 +1,16 @@
 //! The messenger alone, on simulated links.
 
+mod priorities;
 mod requests;
+mod routing;
+mod sealing;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use muster::net::{Channel, ChannelId, Inbox, Messenger, NetError};
+use muster::net::{
+    Attachment, Channel, ChannelId, Inbox, LinkId, Messenger, NetError, NetworkConfig,
+};
 use muster::plugin::Link;
 use muster::{Bytes, Context, Lane, NodeId, Priority};
 use muster_testkit::{Conditions, Host};
@@ -17,6 +22,13 @@ const SAFETY: Lane = Lane::Data(Priority::Safety);
 
 /// A sealed point-to-point link, such as UDP.
 const DATAGRAMS: Link = Link::new(1200, 10_000_000);
+
+/// A link like LoRa's at SF8, without its collisions.
+const RADIO: Link = {
+    let mut link = Link::new(254, 3125);
+    (link.latency, link.broadcast, link.duty_cycle) = (millis(70), true, 0.1);
+    link
+};
 
 /// A node that echoes every request and keeps all that it is sent.
 #[derive(Clone)]
@@ -40,12 +52,36 @@ impl Echo {
         Self::new(context, messenger)
     }
 
+    /// Starts a node on the transports that `attach` makes once the host has booted.
+    async fn with(
+        host: &Host,
+        config: NetworkConfig,
+        attach: impl FnOnce() -> Vec<Attachment>,
+    ) -> Self {
+        let context = host.boot();
+        let messenger = Messenger::start(context.clone(), config, host.disk().open(), attach());
+        Self::new(context, messenger.await.unwrap())
+    }
+
     async fn start_all(hosts: &[Host], link: Link) -> Vec<Self> {
         let mut nodes = Vec::new();
         for host in hosts {
             nodes.push(Self::start(host, link).await);
         }
         nodes
+    }
+
+    fn count(&self) -> usize {
+        self.received.lock().len()
+    }
+
+    fn has_neighbour(&self, node: u16) -> bool {
+        self.messenger.neighbours().borrow().contains_key(&NodeId(node))
+    }
+
+    fn warning(&self, code: &str) -> Option<String> {
+        let mut warnings = self.context.health().warnings().into_iter();
+        warnings.find(|warning| warning.code == code).map(|warning| warning.message)
     }
 
     fn ask(

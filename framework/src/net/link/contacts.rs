@@ -86,7 +86,7 @@ impl Contacts {
         let greeting = hello.map(|(_, greeting)| greeting);
         let restarted = hello.is_some_and(|(birth, _)| contact.birth.replace(birth) != Some(birth));
         let hears_us = matches!(greeting, Some(Greeting::Question | Greeting::Answer));
-        contact.doubted &= !hears_us;
+        contact.doubted &= greeting != Some(Greeting::Answer);
         let reach = match contact.reach {
             Reach::Connected => Reach::Connected,
             // Asking every hearer whether it hears back would cost more than it tells.

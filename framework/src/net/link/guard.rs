@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
@@ -153,11 +154,12 @@ impl Guard {
     /// Acts on a neighbour's notice. Returns whether this node should now say hello.
     pub(super) fn handle_notice(&mut self, notice: Notice, turn: &mut Turn) -> bool {
         match notice {
-            // A counter that is only just ahead may be so by chance, with a clone behind it.
+            // Clones that count in step are both only just ahead. Chance parts them.
             Notice::Stale { node, counter } if node == turn.me => {
                 let behind = self.counter <= counter;
                 if behind {
-                    self.counter = counter.saturating_add(self.block);
+                    self.counter =
+                        counter.saturating_add(turn.rng.random_range(self.block..2 * self.block));
                 }
                 return behind;
             }

@@ -94,7 +94,10 @@ mod tests {
     #[test]
     fn the_format_is_pinned() {
         let frame = Seal::new(&KEY).close(NodeId(3), 300, None, b"hi");
-        assert_eq!(data_encoding::HEXLOWER.encode(&frame), "GOLDEN");
+        assert_eq!(
+            data_encoding::HEXLOWER.encode(&frame),
+            "2003ac02d1fbca4fbbe2e6d2774d80d358f11cf54f7e"
+        );
         assert_eq!(frame.len(), 2 + Seal::overhead(NodeId(3), 300));
     }
 

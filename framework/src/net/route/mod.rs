@@ -27,7 +27,7 @@ use crate::identity::Roster;
 /// The longest path.
 const HOPS_MAX: u8 = 16;
 /// The shares of a broadcast link's budget that seeks, and traffic from faster links, may use.
-const SEEK_SHARE: f64 = 0.2;
+const SEEK_SHARE: f64 = 0.1;
 const BRIDGE_SHARE: f64 = 0.4;
 /// Allows for scheduling, which no link declares.
 const TIMEOUT_MIN: Duration = Duration::from_millis(30);
@@ -111,11 +111,9 @@ impl Router {
             self.arrivals.push_back(Arrival { origin: to, link: LinkId(0), packet: parcel.packet });
             return Ok(());
         }
-        // Timers that were made for a fast link would only clog a slow one.
         let fastest = self.fastest_cost();
         let patience = if parcel.packet.wired { Duration::ZERO } else { patience };
-        let timely = |way: &Way| 2 * way.cost <= patience.max(Self::near(fastest));
-        let Some(way) = self.way_for(&parcel.packet, to, turn).filter(timely) else {
+        let Some(way) = self.way_for(&parcel.packet, to, patience, turn) else {
             self.seek(to, patience, turn);
             return Err(NetError::Unreachable);
         };
@@ -223,8 +221,12 @@ impl Router {
         self.ways(to, turn).min().map(|(_, way)| way)
     }
 
-    fn way_for(&self, packet: &Packet, to: NodeId, turn: &Turn) -> Option<Way> {
-        let allowed = |way: &Way| !(packet.wired && self.ports[way.link.0].link.broadcast);
+    /// Timers that were made for a fast link would only clog a slow one, hence `patience`.
+    fn way_for(&self, packet: &Packet, to: NodeId, patience: Duration, turn: &Turn) -> Option<Way> {
+        let patience = patience.max(Self::near(self.fastest_cost()));
+        let allowed = |way: &Way| {
+            2 * way.cost <= patience && !(packet.wired && self.ports[way.link.0].link.broadcast)
+        };
         self.ways(to, turn).filter(|(_, way)| allowed(way)).min().map(|(_, way)| way)
     }
 

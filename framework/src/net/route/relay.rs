@@ -30,20 +30,29 @@ impl Router {
     pub(super) fn learn(&mut self, origin: NodeId, way: Way, turn: &Turn) {
         let known = self.route(origin, turn);
         let proven = known.is_some_and(|(known, age)| {
-            known.via != way.via && known.cost <= way.cost && age < 8 * known.cost
+            known.via != way.via && known.cost <= way.cost && age < 8 * way.cost
         });
-        if !proven && let Some(peer) = self.peer(origin) {
-            // A neighbour needs no route, and one that it had is now the worse way.
-            peer.route = (way.via != origin).then_some((way, turn.now));
-            self.opened |=
-                way.via != origin && known.is_none_or(|(known, _)| way.cost < known.cost);
+        if proven {
+            return;
+        }
+        self.opened |= way.via != origin && known.is_none_or(|(known, _)| way.cost < known.cost);
+        let Some(peer) = self.peer(origin) else { return };
+        if way.via == origin {
+            // A neighbour that takes the dearer, direct way knows that the cheaper has failed.
+            peer.route.take_if(|(route, _)| route.cost < way.cost);
+        } else {
+            peer.route = Some((way, turn.now));
         }
     }
 
     /// Takes note of a packet that `origin` meant for this node.
     pub(super) fn handle_contact(&mut self, origin: NodeId, way: Way, turn: &Turn) {
-        // A neighbour that goes round through others has found that the direct way fails.
-        self.ports[way.link.0].set_doubted(origin, way.via != origin);
+        // A neighbour that goes round through others has found that the direct way fails. Only an
+        // answered hello shows that it works again, or where there are none, a direct packet.
+        let port = &mut self.ports[way.link.0];
+        if way.via != origin || port.link.broadcast {
+            port.set_doubted(origin, way.via != origin);
+        }
         if let Some(peer) = self.peer(origin) {
             peer.answered = Some(turn.now);
         }
@@ -98,7 +107,7 @@ impl Router {
     fn forward(&mut self, packet: Packet, path: Path, back: Way, turn: &mut Turn) {
         let source_cost = self.ports[back.link.0].timing.cost;
         let onward = self
-            .way_for(&packet, path.target, turn)
+            .way_for(&packet, path.target, Duration::MAX, turn)
             .filter(|way| self.relay && way.via != back.via);
         if let Some(way) = onward {
             let passed = self.pass(way, packet.into(), source_cost, turn);

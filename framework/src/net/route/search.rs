@@ -12,11 +12,15 @@ use crate::net::turn::Turn;
 use crate::net::wire::{Body, Millis, Packet, Path, Seek};
 use crate::{Lane, NodeId};
 
-/// The wait for a seek's answer starts at least here, and doubles up to at least there.
+/// The wait for a seek's answer starts at least here, and doubles at most so many times.
 const WAIT_MIN: Duration = Duration::from_millis(50);
-const WAIT_MAX: Duration = Duration::from_secs(3);
+const WAIT_DOUBLINGS_MAX: u32 = 6;
+/// The same start for a seek that may cross links slower than any that the seeker knows of.
+const FAR_WAIT_MIN: Duration = Duration::from_secs(5);
+/// A failed search is forgotten after this, which gives the node another chance.
+const FAILURE_LIFETIME: Duration = Duration::from_secs(10);
 /// After so many unanswered seeks, a node counts as out of reach.
-const UNANSWERED_MAX: u32 = 4;
+const UNANSWERED_MAX: u32 = 6;
 /// The most datagrams that wait for a route to one node. None joins a large one.
 const PARKED_MAX: usize = 64;
 const PARKED_BYTES_MAX: usize = 256 << 10;
@@ -27,12 +31,20 @@ const COPIES_ENOUGH: u32 = 3;
 
 /// This node's efforts to find another.
 pub(super) struct Search {
-    unanswered: u32,
-    /// No seek leaves before this.
-    quiet_until: Instant,
+    /// Paces all seeks.
+    near: Backoff,
+    /// Paces those that may leave the fastest kind of link.
+    far: Backoff,
     /// The greatest patience among those who have asked since the last seek.
     wanted: Option<Duration>,
-    parked: Vec<Packet>,
+    /// Datagrams, each with the time at which it is given up.
+    parked: Vec<(Instant, Packet)>,
+}
+
+#[derive(Clone, Copy)]
+struct Backoff {
+    unanswered: u32,
+    quiet_until: Instant,
 }
 
 /// Another node's seek that has been here.
@@ -40,6 +52,8 @@ pub(super) struct Flood {
     target: NodeId,
     cost: Duration,
     copies: u32,
+    /// Whether the seek follows one that failed, perhaps because its answer was lost.
+    again: bool,
     lapses: Instant,
     repeat: Ticket,
 }
@@ -63,25 +77,30 @@ impl Router {
             Err(NetError::Unreachable) if self.may_find(to) => {}
             outcome => return outcome,
         }
+        let slow = if packet.wired { Duration::ZERO } else { FAR_WAIT_MIN };
+        let until = turn.after(slow + 8 * self.first_wait());
         let parked = &mut self.searches.get_mut(&to).ok_or(NetError::Unreachable)?.parked;
-        let bytes: usize = parked.iter().map(|packet| packet.data.len()).sum();
+        let bytes: usize = parked.iter().map(|(_, packet)| packet.data.len()).sum();
         if parked.len() >= PARKED_MAX || bytes >= PARKED_BYTES_MAX {
             return Err(NetError::Overloaded);
         }
-        parked.push(packet);
+        parked.push((until, packet));
         Ok(())
     }
 
     /// Sends the datagrams whose way has opened.
     pub(in crate::net) fn release_parked(&mut self, turn: &mut Turn) {
         let open = self.searches.iter().filter(|(node, search)| {
-            search.parked.iter().any(|packet| self.way_for(packet, **node, turn).is_some())
+            search
+                .parked
+                .iter()
+                .any(|(_, packet)| self.way_for(packet, **node, Duration::MAX, turn).is_some())
         });
         let open: Vec<_> = open.map(|(node, _)| *node).collect();
         for node in open {
             let Some(search) = self.searches.get_mut(&node) else { continue };
-            (search.unanswered, search.wanted) = (0, None);
-            for packet in std::mem::take(&mut search.parked) {
+            search.succeed();
+            for (_, packet) in std::mem::take(&mut search.parked) {
                 _ = self.send(node, packet.into(), Duration::MAX, turn);
             }
         }
@@ -89,7 +108,7 @@ impl Router {
 
     /// Whether seeking `node` is possible and has not lately failed.
     pub(super) fn may_find(&self, node: NodeId) -> bool {
-        let failed = self.searches.get(&node).is_some_and(|s| s.unanswered >= UNANSWERED_MAX);
+        let failed = self.searches.get(&node).is_some_and(|s| s.near.unanswered >= UNANSWERED_MAX);
         !failed && !self.ports.is_empty()
     }
 
@@ -98,45 +117,47 @@ impl Router {
         if self.searches.len() >= Roster::NODES_MAX && !self.searches.contains_key(&node) {
             return;
         }
-        let new = Search { unanswered: 0, quiet_until: turn.now, wanted: None, parked: Vec::new() };
-        let near = Self::near(self.fastest_cost());
+        let idle = Backoff { unanswered: 0, quiet_until: turn.now };
+        let new = Search { near: idle, far: idle, wanted: None, parked: Vec::new() };
+        let (near, first_wait) = (Self::near(self.fastest_cost()), self.first_wait());
         let search = self.searches.entry(node).or_insert(new);
-        let patience = patience.max(near).max(search.wanted.unwrap_or_default());
-        search.wanted = Some(patience);
-        if !turn.due(search.quiet_until) {
+        let patience = patience.max(search.wanted.take().unwrap_or_default());
+        if !turn.due(search.near.quiet_until) {
+            search.wanted = Some(patience);
             return;
         }
-        // The first seek keeps to the fastest kind of link.
-        let again = search.unanswered > 0;
-        let patience = if again { patience } else { near };
-        let seek = Seek { number: self.next_seek, patience: patience.into(), again };
+        // The first seek keeps to the fastest kind of link, and so do most of the others.
+        let again = search.near.unanswered > 0;
+        let far = again && patience > near && turn.now >= search.far.quiet_until;
+        search.near.extend(first_wait, turn);
+        if far {
+            search.far.extend(FAR_WAIT_MIN, turn);
+        }
+        let patience = if far { patience } else { near }.into();
+        let seek = Seek { number: self.next_seek, patience, again };
         self.next_seek = self.next_seek.wrapping_add(1);
-        let path = Path { origin: turn.me, target: node, hops: 0, cost: Millis(0) };
-        let slowest = self.flood(seek, path, None, turn);
-
-        let Some(search) = self.searches.get_mut(&node) else { return };
-        let first = WAIT_MIN.max(16 * slowest);
-        let wait = (first * (1 << search.unanswered.min(8))).min(WAIT_MAX.max(2 * first));
-        let wait = wait + turn.jitter(wait / 4);
-        (search.quiet_until, search.wanted) = (turn.after(wait), None);
-        search.unanswered = search.unanswered.saturating_add(1);
+        self.flood(
+            seek,
+            Path { origin: turn.me, target: node, hops: 0, cost: Millis(0) },
+            None,
+            turn,
+        );
     }
 
     pub(super) fn continue_searches(&mut self, turn: &mut Turn) {
-        let mut due = Vec::new();
+        let (mut due, first_wait) = (Vec::new(), self.first_wait());
         self.searches.retain(|node, search| {
-            if !turn.due(search.quiet_until) {
+            search.parked.retain(|(until, _)| !turn.due(*until));
+            if !turn.due(search.near.quiet_until) {
                 return true;
-            }
-            if search.unanswered >= UNANSWERED_MAX {
-                search.parked.clear();
             }
             let patience =
                 |packet: &Packet| if packet.wired { Duration::ZERO } else { Duration::MAX };
-            let wanted = search.parked.iter().map(patience).chain(search.wanted).max();
+            let parked = search.parked.iter().map(|(_, packet)| patience(packet));
+            let wanted = parked.chain(search.wanted).max();
             due.extend(wanted.map(|patience| (*node, patience)));
-            // A failure is forgotten in the end, so that the node is given another chance.
-            wanted.is_some() || !turn.due(search.quiet_until + 4 * WAIT_MAX)
+            let quiet_until = search.near.quiet_until.max(search.far.quiet_until);
+            wanted.is_some() || !turn.due(quiet_until + FAILURE_LIFETIME + 8 * first_wait)
         });
         due.into_iter().for_each(|(node, patience)| self.seek(node, patience, turn));
         self.floods.retain(|_, flood| turn.now < flood.lapses);
@@ -148,10 +169,10 @@ impl Router {
         if seeker == turn.me
             && let Some(search) = self.searches.get_mut(&node)
         {
-            (search.unanswered, search.wanted) = (0, None);
+            search.succeed();
         }
         let floods = self.floods.range_mut((seeker, 0)..=(seeker, u16::MAX));
-        for (_, flood) in floods.filter(|(_, flood)| flood.target == node) {
+        for (_, flood) in floods.filter(|(_, flood)| flood.target == node && !flood.again) {
             flood.repeat = Ticket::default();
         }
     }
@@ -169,7 +190,8 @@ impl Router {
             target: path.target,
             cost: Duration::MAX,
             copies: 0,
-            lapses: turn.now + WAIT_MAX + 8 * Self::near(port.timing.cost),
+            again: seek.again,
+            lapses: turn.now + FAR_WAIT_MIN + 8 * Self::near(port.timing.cost),
             repeat: Ticket::default(),
         });
         flood.copies += 1;
@@ -192,22 +214,26 @@ impl Router {
         }
     }
 
-    /// Sends a seek on every link that is fast enough, and returns the cost of the slowest.
-    fn flood(&mut self, seek: Seek, path: Path, back: Option<Way>, turn: &mut Turn) -> Duration {
+    /// The time that a seek and its answer take over a few of the fastest links.
+    fn first_wait(&self) -> Duration {
+        WAIT_MIN.max(16 * self.fastest_cost())
+    }
+
+    /// Sends a seek on every link that is fast enough.
+    fn flood(&mut self, seek: Seek, path: Path, back: Option<Way>, turn: &mut Turn) {
         let packet = Packet { path: Some(path), ..Packet::new(Lane::Control, Body::Seek(seek)) };
         let relayed = back.and_then(|_| self.floods.get(&(path.origin, seek.number)));
         // A relay with a sound connection to the target need trouble nobody else.
         let mut wired = self.ports.iter_mut().filter(|port| back.is_some() && !port.link.broadcast);
         if let Some(port) = wired.find(|port| port.doubted(path.target) == Some(false)) {
             _ = port.send(path.target, packet.into(), turn);
-            return port.timing.cost;
+            return;
         }
-        let mut slowest = Duration::ZERO;
         for (port, (ration, _)) in self.ports.iter_mut().zip(&mut self.rations) {
             if 2 * (Duration::from(path.cost) + port.timing.cost) > seek.patience.into() {
                 continue;
             }
-            slowest = slowest.max(port.timing.cost);
+
             if !port.link.broadcast {
                 let informed = [Some(path.origin), back.map(|back| back.via)];
                 let others = port.neighbours().filter(|node| !informed.contains(&Some(*node)));
@@ -222,6 +248,20 @@ impl Router {
                 _ = port.broadcast(packet.clone().into(), turn);
             }
         }
-        slowest
+    }
+}
+
+impl Search {
+    fn succeed(&mut self) {
+        (self.near.unanswered, self.far.unanswered, self.wanted) = (0, 0, None);
+    }
+}
+
+impl Backoff {
+    /// Loss alone explains many a failure, so the wait doubles only after every other one.
+    fn extend(&mut self, first: Duration, turn: &mut Turn) {
+        let wait = first * (1 << (self.unanswered / 2).min(WAIT_DOUBLINGS_MAX));
+        let wait = wait + turn.jitter(wait / 4);
+        (self.quiet_until, self.unanswered) = (turn.after(wait), self.unanswered.saturating_add(1));
     }
 }

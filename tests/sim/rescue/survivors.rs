@@ -1,5 +1,6 @@
 use muster::NodeId;
 use muster_rescue::*;
+use rand::RngExt;
 
 use super::*;
 
@@ -120,6 +121,38 @@ fn a_confirmed_duplicate_is_fused_and_can_be_parted_again() {
         assert_eq!(state("b"), (Triage::Immediate, Status::Active, north(4.0)));
         two.amend("a", Amendment::status(Status::Active)).await.unwrap();
         assert_eq!((two.survivors(None, 9).total, two.likely_duplicates(None, 9).total), (3, 0));
+    });
+}
+
+#[test]
+fn suggestions_that_are_kept_up_to_date_equal_fresh_ones() {
+    simulate(6, async |sim| {
+        let cluster = team(&sim, 1, &[]).await;
+        let (rescue, mut rng) = (app(&cluster, 1), sim.rng());
+        let mut suggested = 0;
+        for step in 0..120 {
+            let [id, other] = [(); 2].map(|()| rng.random_range(0..20).to_string());
+            let mut report = found(&id, 0.0, Triage::Minor, 0.5);
+            // Off one line, so that no two neighbours are equally near.
+            let east = 36.16 + rng.random_range(0.0..0.0001);
+            report.position =
+                Position::new(north(rng.random_range(0.0..60.0)).lat(), east).unwrap();
+            report.uncertainty = rng.random_range(0.0..9.0).try_into().ok();
+            let outcome = match step % 6 {
+                0 => rescue.confirm_duplicate(&id, &other).await,
+                1 => rescue.reject_duplicate(&id, &other).await,
+                _ => rescue.report(report).await,
+            };
+            assert!(outcome.is_ok() || step % 6 < 2);
+            let kept = rescue.likely_duplicates(None, 999);
+            assert_eq!(
+                kept,
+                Rescue::start(&cluster.node(1)).likely_duplicates(None, 999),
+                "{step}"
+            );
+            suggested += kept.total;
+        }
+        assert!(suggested > 100, "only {suggested} pairs were compared");
     });
 }
 

@@ -2,6 +2,7 @@
 
 mod duplicates;
 mod groups;
+mod neighbours;
 mod record;
 mod report;
 mod triage;
@@ -9,11 +10,11 @@ mod triage;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use duplicates::Neighbours;
 pub use duplicates::Suggestion;
 use groups::Grouping;
 pub(crate) use groups::Groups;
 use muster::facts::{Change, Record};
+pub(crate) use neighbours::Neighbours;
 use record::Sighting;
 pub use report::{Amendment, Report};
 use schemars::JsonSchema;

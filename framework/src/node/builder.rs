@@ -143,6 +143,7 @@ impl NodeBuilder {
         let part = Part::new(&context, "the kernel's journal");
         let (facts, arrivals) =
             part.start(Facts::open(part.context.clone(), trust.sign, store.clone())).await?;
+        crate::collections::start(&context.child("the kernel's collections"), &facts, &profile);
 
         let attachments = start_transports(&context, transports, &store).await?;
         let part = Part::new(&context, "the kernel's messenger");

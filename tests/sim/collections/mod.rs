@@ -1,1 +1,6 @@
-//! collections
+//! Merge rules, declared collections and documents.
+
+mod documents;
+mod meanings;
+mod nodes;
+mod orders;

@@ -22,6 +22,8 @@ pub(crate) mod rescue;
 mod routes;
 mod status;
 
+use std::sync::Arc;
+
 pub(crate) use auth::Tokens;
 pub(crate) use axum::extract::State;
 pub(crate) use axum::http::StatusCode;
@@ -31,7 +33,9 @@ pub(crate) use events::{Cause, Event};
 pub(crate) use extract::{Json, PAGE_ITEMS_MAX, Paging, Path, Query, Raw, Wanted};
 pub(crate) use listener::{Listener, acceptor};
 use muster::Node;
+use muster::collections::Records;
 use muster_rescue::Rescue;
+use muster_storage::documents::Documents;
 pub(crate) use reply::{Acked, Created, Download, List};
 pub(crate) use routes::Routes;
 use tokio_util::sync::CancellationToken;
@@ -43,6 +47,8 @@ use crate::drill::Cuts;
 pub(crate) struct App {
     pub(crate) node: Node,
     pub(crate) rescue: Rescue,
+    pub(crate) collections: Arc<[Records]>,
+    pub(crate) documents: Documents,
     pub(crate) cuts: Option<Cuts>,
     /// Cancelled when the server stops, which ends the replies that would never end.
     pub(crate) closing: CancellationToken,
@@ -54,7 +60,9 @@ impl App {
     pub(crate) fn start(node: Node, cuts: Option<Cuts>) -> Self {
         let journal = events::Journal::start(&node);
         let rescue = Rescue::start(&node);
-        Self { node, rescue, cuts, closing: CancellationToken::new(), journal }
+        let (collections, documents) = (Records::declared(&node).into(), Documents::new(&node));
+        let closing = CancellationToken::new();
+        Self { node, rescue, collections, documents, cuts, closing, journal }
     }
 }
 

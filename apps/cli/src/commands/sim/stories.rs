@@ -16,6 +16,8 @@ const BUILT_IN: &[(&str, &str)] = &[
     ("convoy", include_str!("../../../stories/convoy.story")),
     ("disaster-site", include_str!("../../../stories/disaster-site.story")),
     ("swarm", include_str!("../../../stories/swarm.story")),
+    ("warehouse", include_str!("../../../stories/warehouse.story")),
+    ("field-notes", include_str!("../../../stories/field-notes.story")),
 ];
 const CHAOS: &str = "chaos";
 const FILE_BYTES_MAX: u64 = 16 << 20;

@@ -10,5 +10,6 @@ mod harness;
 mod load;
 mod network;
 mod operations;
+mod page;
 mod rescue;
 mod sites;

@@ -84,4 +84,5 @@ fn routes() -> Routes {
         .merge(events::routes())
         .merge(metrics::routes())
         .merge(drill::routes())
+        .merge(crate::web::routes())
 }

@@ -13,7 +13,7 @@ use crate::profile::{Review, Section};
 
 crate::register!(Registration::section::<AuthorityConfig>("authority"));
 
-/// The profile's `[authority]` table. By default nothing is delegated.
+/// Who may decide what where no quorum is, and whether regions decide for themselves.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct AuthorityConfig {

@@ -105,7 +105,7 @@ impl Shared {
         let frames = self.messenger.links().iter().map(|link| link.transit(FRAME_BYTES));
         let leader = self.home().leadership.borrow().leader.filter(|it| *it != self.context.id());
         // A gateway's fastest link may not be the one that leads to the leader.
-        let to_leader = leader.map(|leader| self.messenger.round_trip(leader) / 10);
+        let to_leader = leader.map(|leader| self.messenger.round_trip(leader) / 3);
         (frames.min().max(to_leader).unwrap_or_default() * PATIENCE_FRAMES).max(PATIENCE_MIN)
     }
 

@@ -151,6 +151,19 @@ impl Election {
         }
     }
 
+    /// Whether a round that may well choose another host is about to end. It is better to wait for
+    /// it than to decide twice, but not for a second one.
+    pub(crate) fn is_merging(&self) -> bool {
+        let ring = self.ring();
+        let included = |node: &&NodeId| self.verdict.as_ref().is_some_and(|it| it.includes(**node));
+        self.steps <= 1 && 2 * ring.iter().filter(included).count() <= ring.len()
+    }
+
+    /// The members that have not been given up, which at the start is all of them.
+    pub(crate) fn others(&self) -> Vec<NodeId> {
+        self.members.keys().copied().filter(|it| *it != self.own && !self.is_gone(*it)).collect()
+    }
+
     pub(crate) fn handle_members(&mut self, members: Members, now: Instant) {
         let (ring, wanted) = (self.ring(), self.wants_round());
         self.members = members;
@@ -372,6 +385,21 @@ mod tests {
         for (dead, host) in [(&[3][..], Some(4)), (&[], Some(4)), (&[4], None)] {
             member.handle_members(members(dead), now);
             assert_eq!(member.roles().host, host.map(NodeId));
+        }
+    }
+
+    #[test]
+    fn a_lone_host_holds_back_when_others_appear_but_not_for_ever() {
+        let now = Instant::now() + SECOND;
+        let mut ring = ring(now - SECOND);
+        ring[3].handle_members(members(&[1, 2, 3]), now - SECOND);
+        let alone = round(&mut ring, 4, 1, now).unwrap();
+        ring[3].handle_verdict(&alone, now).unwrap();
+        assert!(!ring[3].is_merging());
+        ring[3].handle_members(members(&[]), now);
+        for (later, is_merging) in [(SECOND, true), (9 * SECOND, false)] {
+            assert_eq!(round(&mut ring, 4, 1, now + later), None);
+            assert_eq!(ring[3].is_merging(), is_merging);
         }
     }
 

@@ -64,10 +64,11 @@ impl Rounds {
         member.leadership.send_if_modified(|leadership| {
             let old = leadership.clone();
             let number = roles.generation.map_or(0, |generation| u64::from(generation.number));
-            if roles.host.is_some() && roles.host != old.leader {
+            let leader = roles.host.filter(|_| !election.is_merging());
+            if leader.is_some() && leader != old.leader {
                 leadership.term = (2 * number + u64::from(roles.taken_over)).max(old.term + 1);
             }
-            (leadership.leader, leadership.quorum) = (roles.host, roles.host.is_some());
+            (leadership.leader, leadership.quorum) = (leader, leader.is_some());
             leadership.voters = roles.host.into_iter().chain(roles.backup).collect();
             *leadership != old
         });
@@ -272,7 +273,7 @@ impl Member {
     }
 
     fn round_trips(&self) -> impl Iterator<Item = Duration> {
-        let others = self.ring().into_iter().filter(|node| *node != self.context.id());
-        others.map(|node| self.messenger.round_trip(node))
+        let others = self.rounds.election.lock().others();
+        others.into_iter().map(|node| self.messenger.round_trip(node))
     }
 }

@@ -18,6 +18,7 @@ const BUILT_IN: &[(&str, &str)] = &[
     ("swarm", include_str!("../../../stories/swarm.story")),
     ("warehouse", include_str!("../../../stories/warehouse.story")),
     ("field-notes", include_str!("../../../stories/field-notes.story")),
+    ("urban-search", include_str!("../../../stories/urban-search.story")),
 ];
 const CHAOS: &str = "chaos";
 const FILE_BYTES_MAX: u64 = 16 << 20;

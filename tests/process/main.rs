@@ -4,6 +4,7 @@ mod cli;
 mod collections;
 mod decisions;
 mod harness;
+mod motions;
 mod net;
 mod radio;
 mod recovery;

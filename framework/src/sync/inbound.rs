@@ -9,8 +9,9 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::message::{self, Answer, Message, Opening, Session};
-use super::responder::{Difference, Step};
+use super::responder::{Difference, Step, Terms};
 use super::{Replicator, pace, retention};
+use crate::facts::index::Span;
 use crate::facts::sketch::Cell;
 use crate::facts::{Entry, Source};
 use crate::net::{self, Inbox, LinkId, Reply};
@@ -71,6 +72,7 @@ impl Replicator {
         if !self.link(link).broadcast {
             return Entry::encode_all(entries);
         }
+        self.responder.lock().withdraw(entries);
         for frame in super::broadcast::by_frame(self.link(link), entries) {
             let give = message::encode(&Message::Give(Entry::encode_all(frame)));
             let _ = self.messages.broadcast(link, frame[0].priority().into(), give);
@@ -112,11 +114,13 @@ impl Replicator {
 
     fn handle_open(&self, from: NodeId, link: LinkId, opening: Opening) -> Answer {
         let Opening { session, cells, .. } = &opening;
-        let lifetime = 2 * self.patience(from, link, pace::push_bytes_max(self.link(link)))
-            + pace::rest_after(self.link(link), pace::push_bytes_max(self.link(link)));
+        let chunk_bytes = pace::push_bytes_max(self.link(link));
+        let between_chunks =
+            self.patience(from, link, chunk_bytes) + pace::rest_after(self.link(link), chunk_bytes);
+        let terms = Terms { lifetime: 2 * between_chunks, broadcast: self.link(link).broadcast };
         let opened = self.carries(link, session.shard) && {
             let replica = self.facts.replica();
-            self.responder.lock().open(from, &opening, &replica, lifetime, Instant::now())
+            self.responder.lock().open(from, &opening, &replica, terms, Instant::now())
         };
         if opened { self.handle_cells(from, *session, 0, cells) } else { Answer::Busy }
     }
@@ -134,7 +138,7 @@ impl Replicator {
                 self.confirm_span(session.shard, span, before, |entry| {
                     ours.contains(&entry.place().id())
                 });
-                if span == crate::facts::index::Span::WHOLE {
+                if span == Span::WHOLE {
                     self.with_gap(from, session.shard, |gap| {
                         gap.measure(arrivals, ours.len() as u64, lacking.len() as u64)
                     });

@@ -309,10 +309,11 @@ impl Repair {
         }
     }
 
-    /// Spreads a backlog over the link's airtime budget, so that it leaves the channel to others.
+    /// Spreads a backlog over the link's airtime budget. The extra half is for framing, and for all
+    /// else that the sender has to say.
     async fn rest(&self, bytes: usize) {
         if self.shard.priority != Priority::Safety && self.link.duty_cycle < 1.0 {
-            tokio::time::sleep(pace::rest_after(&self.link, bytes)).await;
+            tokio::time::sleep(pace::rest_after(&self.link, bytes + bytes / 2)).await;
         }
     }
 

@@ -6,14 +6,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::message::{Opening, Session};
-use crate::NodeId;
 use crate::facts::Entry;
 use crate::facts::index::{Index, Shard, Span};
 use crate::facts::replica::Replica;
 use crate::facts::sketch::{Cell, Decoder, EntryId};
+use crate::{NodeId, Priority};
 
-/// The most peers served at once in one shard. The others go to those that have been served.
-const SESSIONS_PER_SHARD_MAX: usize = 4;
 /// The most entries offered to a peer that has none in a span. A fuller span must be split.
 const OFFER_ENTRIES_MAX: usize = 1 << 14;
 
@@ -22,10 +20,30 @@ pub(super) struct Responder {
     sessions: BTreeMap<(Shard, NodeId), Served>,
 }
 
+/// What a link allows a session.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Terms {
+    /// How long the session outlives its last message.
+    pub(super) lifetime: Duration,
+    pub(super) broadcast: bool,
+}
+
+impl Terms {
+    /// How many peers are served at once in one shard. The others overhear the repair, or turn to
+    /// those that have been served. A spare place keeps a vanished peer from delaying `safety`.
+    fn peers_max(self, shard: Shard) -> usize {
+        match (self.broadcast, shard.priority) {
+            (false, _) => 4,
+            (true, Priority::Safety) => 2,
+            (true, _) => 1,
+        }
+    }
+}
+
 #[derive(Debug)]
 struct Served {
     session: Session,
-    lifetime: Duration,
+    terms: Terms,
     expires: Instant,
     stage: Stage,
 }
@@ -63,14 +81,13 @@ impl Responder {
         peer: NodeId,
         opening: &Opening,
         replica: &Replica,
-        lifetime: Duration,
+        terms: Terms,
         now: Instant,
     ) -> bool {
+        let peers_max = terms.peers_max(opening.session.shard);
         let &Opening { session, span, thorough, .. } = opening;
         self.sessions.retain(|key, served| *key != (session.shard, peer) && now < served.expires);
-        if self.sessions.keys().filter(|(shard, _)| *shard == session.shard).count()
-            >= SESSIONS_PER_SHARD_MAX
-        {
+        if self.sessions.keys().filter(|(shard, _)| *shard == session.shard).count() >= peers_max {
             return false;
         }
         let (count, sketch) = replica.index(session.shard).sketch(span);
@@ -78,7 +95,7 @@ impl Responder {
         let stage = Stage::Searching { span, count, before, thorough, decoder };
         self.sessions.insert(
             (session.shard, peer),
-            Served { session, lifetime, expires: now + lifetime, stage },
+            Served { session, terms, expires: now + terms.lifetime, stage },
         );
         true
     }
@@ -145,6 +162,18 @@ impl Responder {
         Some((entries, remaining))
     }
 
+    /// Withdraws the offers of entries that everyone in range has just been sent.
+    pub(super) fn withdraw(&mut self, entries: &[Entry]) {
+        let sent: BTreeSet<_> = entries.iter().map(|entry| entry.place().id()).collect();
+        for served in self.sessions.values_mut() {
+            if let Stage::Offering(offers) = &mut served.stage
+                && served.terms.broadcast
+            {
+                offers.retain(|id| !sent.contains(id));
+            }
+        }
+    }
+
     pub(super) fn forget(&mut self, peer: NodeId) {
         self.sessions.retain(|(_, served), _| *served != peer);
     }
@@ -154,7 +183,7 @@ impl Responder {
             .sessions
             .get_mut(&(session.shard, peer))
             .filter(|served| served.session == session)?;
-        served.expires = now + served.lifetime;
+        served.expires = now + served.terms.lifetime;
         Some(&mut served.stage)
     }
 }

@@ -1,1 +1,7 @@
-//! facts
+//! Entries between whole nodes: acknowledgements, push, repair and retention.
+
+mod acknowledgements;
+mod contacts;
+mod retention;
+mod spreading;
+pub(crate) mod workload;

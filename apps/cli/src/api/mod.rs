@@ -15,7 +15,7 @@ mod events;
 mod extract;
 mod listener;
 mod metrics;
-mod motions;
+pub(crate) mod motions;
 mod openapi;
 mod reply;
 pub(crate) mod rescue;

@@ -46,7 +46,6 @@ type Place = [f64; 2];
 struct Sky(BTreeMap<usize, (Place, Place)>);
 
 /// Where a node is, in metres east and north.
-#[allow(dead_code)]
 pub(super) fn place(stage: &Stage, number: usize) -> Place {
     stage.remember(|sky: &mut Sky| sky.0.get(&number).map(|(here, _)| *here).unwrap_or_default())
 }

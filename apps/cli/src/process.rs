@@ -80,3 +80,24 @@ pub(crate) async fn hangup() {
         Err(_) => std::future::pending().await,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn timers_go_on_while_the_worker_that_drove_them_is_blocked() {
+        let (release, released) = std::sync::mpsc::channel();
+        let outcome = block_on(async {
+            // The worker that fires this timer runs the task too, while the others sleep.
+            let blocked = tokio::spawn(async move {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+                released.recv_timeout(Duration::from_secs(60))
+            });
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            release.send(())?;
+            Ok(blocked.await??)
+        });
+        outcome.expect("the second timer fired");
+    }
+}

@@ -13,12 +13,15 @@ use super::{Usage, init};
 use crate::deployment::Deployment;
 use crate::{output, process, profiles};
 
+/// All sockets are in one process, which commonly may open 1,024 files.
+const NODES_MAX: i64 = 30;
+
 #[derive(clap::Args)]
 pub(super) struct Demo {
     /// single-room, building-floor, disaster-site, urban-search, or a profile file
     profile: String,
     /// How many nodes, in place of the profile's usual number
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=100))]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=NODES_MAX))]
     nodes: Option<u16>,
     /// Override one setting on every node, as in consensus.plugin=ring
     #[arg(long, value_name = "KEY=VALUE", value_parser = super::run::assignment)]

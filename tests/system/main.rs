@@ -11,5 +11,6 @@ mod load;
 mod network;
 mod operations;
 mod page;
+mod radio;
 mod rescue;
 mod sites;

@@ -61,7 +61,7 @@ impl Replicator {
             Entry::decode_all(bytes).inspect_err(|error| self.report_garbled(from, error)).ok()?;
         self.facts.confirm(&entries);
         if let Some(broadcaster) = self.broadcasters.get(&link) {
-            broadcaster.handle_overheard(&entries);
+            broadcaster.handle_overheard(from, &entries);
         }
         Some(entries)
     }

@@ -44,8 +44,10 @@ impl Broadcaster {
         self.edit(|schedule, now| schedule.handle_mark(peer, ours, theirs, now));
     }
 
-    pub(super) fn handle_overheard(&self, entries: &[Entry]) {
-        self.edit(|schedule, _| entries.iter().for_each(|entry| schedule.handle_overheard(entry)));
+    pub(super) fn handle_overheard(&self, from: NodeId, entries: &[Entry]) {
+        self.edit(|schedule, _| {
+            entries.iter().for_each(|entry| schedule.handle_overheard(from, entry))
+        });
     }
 
     pub(super) fn handle_newcomer(&self) {
@@ -94,7 +96,8 @@ impl Replicator {
         for (&link, broadcaster) in &self.broadcasters {
             let neighbours = self.neighbours.borrow();
             // Where faster links reach every neighbour, only what is urgent is worth the airtime.
-            let needed = neighbours.is_empty() || neighbours.values().any(|best| *best == link);
+            let hearers = neighbours.values().filter(|best| **best == link).count();
+            let needed = neighbours.is_empty() || hearers > 0;
             drop(neighbours);
             broadcaster.edit(|schedule, now| {
                 for entry in
@@ -105,10 +108,10 @@ impl Replicator {
                         Source::Repaired(_, on) if on == link => {
                             schedule.handle_fed(Shard::of(entry), now)
                         }
-                        Source::Pushed(_, on) if on == link => {
-                            schedule.handle_entry(entry, false, now)
+                        Source::Pushed(from, on) if on == link => {
+                            schedule.handle_entry(entry, Some(from), hearers, now)
                         }
-                        _ => schedule.handle_entry(entry, true, now),
+                        _ => schedule.handle_entry(entry, None, hearers, now),
                     }
                 }
             });

@@ -1,6 +1,6 @@
 //! What to say on a broadcast link, and when.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -23,7 +23,11 @@ const ANNOUNCE_SLOTS_MAX: u32 = 4096;
 /// The time within which an entry is first repeated.
 const REPEAT_SLOTS: u32 = 12;
 /// How many chances a node gets to repeat an entry, for each priority. Repair does the rest.
-const REPEATS: [u32; 4] = [3, 1, 1, 1];
+const REPEATS: [u32; 4] = [7, 1, 1, 1];
+/// An entry that so many others have sent needs no word from this node.
+const SENDERS_TO_KEEP_QUIET: usize = 3;
+/// A node that has sent an entry stops once so many others have: on a chain, one on each side.
+const SENDERS_TO_STOP: usize = 2;
 /// The most entries of one priority that wait to be repeated. More are left to repair.
 const REPEATING_MAX: usize = 32;
 /// How often one unchanged difference restarts the announcements. A peer that cannot hear this
@@ -56,8 +60,11 @@ struct Repeat {
     entry: Entry,
     trickle: Trickle,
     chances: u32,
-    /// Whether the entry has yet to be on this channel at all.
-    unheard: bool,
+    /// The others that were heard to send it, which is also their acknowledgement.
+    senders: BTreeSet<NodeId>,
+    /// How many of those make another repeat needless.
+    senders_wanted: usize,
+    sent: bool,
 }
 
 impl Schedule {
@@ -77,29 +84,35 @@ impl Schedule {
         Self { link, rng, shards, repeating: BTreeMap::new(), resting_until: now }
     }
 
-    /// Takes an entry that is new to this node, to be sent if `unheard` and repeated either way.
-    pub(super) fn handle_entry(&mut self, entry: &Entry, unheard: bool, now: Instant) {
+    /// Takes an entry that is new to this node, to be repeated until `hearers` seem to have it.
+    /// One that was not heard `from` another on this channel is sent at once.
+    pub(super) fn handle_entry(
+        &mut self,
+        entry: &Entry,
+        from: Option<NodeId>,
+        hearers: usize,
+        now: Instant,
+    ) {
         let priority = entry.priority();
         let waiting = self.repeating.keys().filter(|(other, _)| *other == priority).count();
         if waiting < REPEATING_MAX && self.shards.contains_key(&Shard::of(entry)) {
             let shortest = slot(&self.link) * REPEAT_SLOTS;
-            let mut trickle = Trickle::new(shortest, 4 * shortest, now, &mut self.rng);
-            // Sending or hearing it counts towards the repeats that make another needless.
-            trickle.handle_consistent();
+            let trickle = Trickle::new(shortest, 2 * shortest, now, &mut self.rng);
             let repeat = Repeat {
                 entry: entry.clone(),
                 trickle,
                 chances: REPEATS[priority as usize],
-                unheard,
+                senders: from.into_iter().collect(),
+                senders_wanted: hearers.min(SENDERS_TO_STOP),
+                sent: false,
             };
             self.repeating.insert((priority, entry.place()), repeat);
         }
     }
 
-    pub(super) fn handle_overheard(&mut self, entry: &Entry) {
+    pub(super) fn handle_overheard(&mut self, from: NodeId, entry: &Entry) {
         if let Some(repeat) = self.repeating.get_mut(&(entry.priority(), entry.place())) {
-            repeat.unheard = false;
-            repeat.trickle.handle_consistent();
+            repeat.senders.insert(from);
         }
     }
 
@@ -148,7 +161,7 @@ impl Schedule {
     pub(super) fn poll(&mut self, now: Instant, held: impl Fn(&Entry) -> bool) -> Vec<Transmit> {
         let mut transmits = Vec::new();
         self.repeating.retain(|(priority, _), repeat| {
-            if !held(&repeat.entry) {
+            if !held(&repeat.entry) || repeat.is_needless() {
                 return false;
             }
             if (*priority == Priority::Safety || self.resting_until <= now)
@@ -178,18 +191,24 @@ impl Schedule {
 
 impl Repeat {
     fn deadline(&self, now: Instant, resting_until: Instant) -> Instant {
-        let due = if self.unheard { now } else { self.trickle.deadline() };
+        let due = if self.is_unheard() { now } else { self.trickle.deadline() };
         if self.entry.priority() == Priority::Safety { due } else { due.max(resting_until) }
     }
 
     fn poll(&mut self, now: Instant, rng: &mut Rng) -> bool {
-        if std::mem::take(&mut self.unheard) {
-            self.chances -= 1;
-            return true;
-        }
-        let chance = self.trickle.poll(now, rng);
-        self.chances -= u32::from(chance.is_some());
-        chance == Some(true)
+        let due = self.is_unheard() || self.trickle.poll(now, rng).is_some();
+        self.chances -= u32::from(due);
+        self.sent |= due;
+        due
+    }
+
+    /// Whether the entry has yet to be on this channel at all.
+    fn is_unheard(&self) -> bool {
+        !self.sent && self.senders.is_empty()
+    }
+
+    fn is_needless(&self) -> bool {
+        self.senders.len() >= if self.sent { self.senders_wanted } else { SENDERS_TO_KEEP_QUIET }
     }
 }
 

@@ -1,14 +1,17 @@
 //! Real nodes in one process, with sample data.
 
 mod controls;
+mod radio;
 mod sample;
 mod stage;
 mod story;
 
 use anyhow::{Context as _, ensure};
+use muster_transport_lora::LoraConfig;
 
 use self::stage::Stage;
 use self::story::Story;
+use super::radio::Bench;
 use super::{Usage, init};
 use crate::deployment::Deployment;
 use crate::{output, process, profiles};
@@ -18,7 +21,7 @@ const NODES_MAX: i64 = 30;
 
 #[derive(clap::Args)]
 pub(super) struct Demo {
-    /// single-room, building-floor, disaster-site, urban-search, or a profile file
+    /// single-room, building-floor, disaster-site, urban-search, radio-team, or a profile file
     profile: String,
     /// How many nodes, in place of the profile's usual number
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=NODES_MAX))]
@@ -40,7 +43,12 @@ impl Demo {
             let stop = process::stop_signal()?;
             let dir = tempfile::Builder::new().prefix("muster-demo-").tempdir();
             let dir = dir.context("cannot make a temporary folder")?;
-            let stage = Stage::new(deployment.write(dir.path())?, &self.set)?;
+            let folders = deployment.write(dir.path())?;
+            let bench = match LoraConfig::of(&folders[0].profile(&self.set)?) {
+                Some(config) => Some(Bench::open(&config, folders.len(), Some(dir.path())).await?),
+                None => None,
+            };
+            let stage = Stage::new(folders, &self.set, bench)?;
             let outcome = tokio::select! {
                 () = stop.cancelled() => Ok(()),
                 () = process::hangup() => Ok(()),
@@ -54,14 +62,15 @@ impl Demo {
     fn plan(&self) -> anyhow::Result<Deployment> {
         let profile = profiles::named(&self.profile)?.load()?;
         ensure!(
-            profile.transports().iter().all(|(_, transport)| transport.link().authenticates),
-            "a demo cuts links between nodes, which it can do only on a transport like libp2p; \
+            profile.transports().iter().all(|(name, it)| name == "lora" || it.link().authenticates),
+            "a demo cuts links between nodes, which it can do only on libp2p and lora; \
              `muster sim {}` shows this profile on simulated links",
             self.profile
         );
         let regions = if profile.setting("authority.regional") == Some(true) { 3 } else { 1 };
         let nodes = self.nodes.map(usize::from).unwrap_or(match self.profile.as_str() {
             "single-room" => 2,
+            "radio-team" => 3,
             "disaster-site" => 10,
             _ => 5 * regions,
         });

@@ -8,12 +8,15 @@ use parking_lot::Mutex;
 
 use super::controls;
 use crate::api::App;
+use crate::commands::radio::Bench;
 use crate::folder::NodeFolder;
 use crate::server::Server;
 
 /// The demo's nodes, by index, and the state of the network between them.
 pub(super) struct Stage {
     seats: Vec<Seat>,
+    /// A modem for each node, where the profile has radios.
+    bench: Option<Bench>,
     /// The nodes that are cut off from the rest.
     side: Mutex<BTreeSet<usize>>,
     /// Held while a node starts or stops.
@@ -28,15 +31,22 @@ struct Seat {
 }
 
 impl Stage {
-    pub(super) fn new(folders: Vec<NodeFolder>, settings: &[String]) -> anyhow::Result<Arc<Self>> {
-        let seat = |folder: NodeFolder| {
+    pub(super) fn new(
+        folders: Vec<NodeFolder>,
+        settings: &[String],
+        bench: Option<Bench>,
+    ) -> anyhow::Result<Arc<Self>> {
+        let seat = |(node, folder): (usize, NodeFolder)| {
             let loader = settings.iter().fold(folder.loader(), |loader, it| loader.set(it));
+            let ports = bench.iter().map(|bench| bench.radios()[node].port());
+            let loader =
+                ports.fold(loader, |it, port| it.set(&format!("transport.lora.port={port}")));
             let profile = loader.set("api.drill=true").load()?;
             let name = folder.credentials()?.certificate().name().to_owned();
             Ok(Seat { name, folder, profile, server: Mutex::default() })
         };
-        let seats = folders.into_iter().map(seat).collect::<anyhow::Result<_>>()?;
-        Ok(Arc::new(Self { seats, side: Mutex::default(), changing: Default::default() }))
+        let seats = folders.into_iter().enumerate().map(seat).collect::<anyhow::Result<_>>()?;
+        Ok(Arc::new(Self { seats, bench, side: Mutex::default(), changing: Default::default() }))
     }
 
     pub(super) fn nodes(&self) -> std::ops::Range<usize> {
@@ -53,6 +63,10 @@ impl Stage {
 
     pub(super) fn folder(&self, node: usize) -> &NodeFolder {
         &self.seats[node].folder
+    }
+
+    pub(super) fn bench(&self) -> Option<&Bench> {
+        self.bench.as_ref()
     }
 
     pub(super) fn profile(&self) -> &Profile {
@@ -110,6 +124,9 @@ impl Stage {
     }
 
     fn apply_cuts(&self) {
+        if let Some(bench) = &self.bench {
+            bench.air().set_apart(self.side.lock().iter().copied());
+        }
         for (node, app) in self.nodes().filter_map(|node| Some((node, self.app(node)?))) {
             let across = self.nodes().filter(|it| self.is_cut_off(*it) != self.is_cut_off(node));
             let names: Vec<_> = across.map(|other| self.name(other).to_owned()).collect();

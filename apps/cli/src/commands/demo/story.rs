@@ -20,10 +20,10 @@ use crate::output::{self, Table};
 const STEP_WAIT_MAX: Duration = Duration::from_secs(120);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The survivor whom both sides of the split assess.
-const DISPUTED: &str = "sample-1";
+pub(super) const DISPUTED: &str = "sample-1";
 
 pub(super) struct Story<'a> {
-    stage: &'a Arc<Stage>,
+    pub(super) stage: &'a Arc<Stage>,
     chapter: usize,
 }
 
@@ -37,10 +37,15 @@ impl<'a> Story<'a> {
             stage.nodes().len(),
         ))?;
         let mut story = Self { stage, chapter: 0 };
+        let start = tokio::time::Instant::now();
+        stage.bench().map_or(Ok(()), |bench| story.line_up(bench))?;
         let leader = story.start().await?;
         let witness = usize::from(leader == 0);
         let url = stage.url(witness).context("a node has been stopped")?;
         say(format_args!("Watch on {}'s page: {url}", stage.name(witness)))?;
+        if let Some(bench) = stage.bench() {
+            return story.on_the_air(bench, start).await.map(|()| url);
+        }
         story.divide_zones().await?;
         story.report().await?;
         story.crash().await?;
@@ -76,7 +81,7 @@ impl<'a> Story<'a> {
         say(table)
     }
 
-    async fn report(&mut self) -> anyhow::Result<()> {
+    pub(super) async fn report(&mut self) -> anyhow::Result<()> {
         self.chapter("Reports spread")?;
         for (number, node) in (0..3).zip(self.stage.nodes().cycle()) {
             let id = self.report_on(node, number).await?;
@@ -163,7 +168,7 @@ impl<'a> Story<'a> {
         say("The digests are equal. Of two assessments made apart, the more urgent one stands.")
     }
 
-    async fn report_on(&self, node: usize, number: usize) -> anyhow::Result<String> {
+    pub(super) async fn report_on(&self, node: usize, number: usize) -> anyhow::Result<String> {
         let report = sample::survivor(number);
         let (id, triage) = (report.id.clone().unwrap_or_default(), report.triage);
         self.app(node)?.rescue.report(report).await?;
@@ -181,7 +186,7 @@ impl<'a> Story<'a> {
         say(format_args!("{holder} asks {} for the {resource}: {answer}.", self.name(node)))
     }
 
-    fn overview(&self) -> Table {
+    pub(super) fn overview(&self) -> Table {
         let mut table = Table::new(["NODE", "DECISIONS", "SURVIVORS", DISPUTED, "SAFETY DIGEST"]);
         for app in self.apps() {
             let status = app.node.status();
@@ -221,17 +226,17 @@ impl<'a> Story<'a> {
         until("all nodes see each other", || self.statuses().all(whole)).await
     }
 
-    fn agree(&self) -> bool {
+    pub(super) fn agree(&self) -> bool {
         let digests: Vec<_> = self.apps().map(|app| app.node.facts().digests()).collect();
         digests.windows(2).all(|pair| pair[0] == pair[1])
     }
 
-    fn chapter(&mut self, title: impl Display) -> anyhow::Result<()> {
+    pub(super) fn chapter(&mut self, title: impl Display) -> anyhow::Result<()> {
         self.chapter += 1;
         Ok(output::line(format_args!("\n{}. {title}", self.chapter))?)
     }
 
-    fn app(&self, node: usize) -> anyhow::Result<App> {
+    pub(super) fn app(&self, node: usize) -> anyhow::Result<App> {
         self.stage.app(node).with_context(|| format!("{} has been stopped", self.name(node)))
     }
 
@@ -243,11 +248,11 @@ impl<'a> Story<'a> {
         self.apps().map(|app| app.node.status())
     }
 
-    fn name(&self, node: usize) -> &str {
+    pub(super) fn name(&self, node: usize) -> &str {
         self.stage.name(node)
     }
 
-    fn last(&self) -> usize {
+    pub(super) fn last(&self) -> usize {
         self.stage.nodes().end - 1
     }
 }
@@ -257,7 +262,10 @@ fn zones(app: &App) -> Vec<Zone> {
 }
 
 /// Waits for `condition`, and says how long that took.
-async fn until(what: &str, mut condition: impl FnMut() -> bool) -> anyhow::Result<String> {
+pub(super) async fn until(
+    what: &str,
+    mut condition: impl FnMut() -> bool,
+) -> anyhow::Result<String> {
     let start = Instant::now();
     while !condition() {
         if start.elapsed() > STEP_WAIT_MAX {
@@ -272,6 +280,6 @@ fn spell(time: Duration) -> String {
     format!("{:.2} s", time.as_secs_f64())
 }
 
-fn say(text: impl Display) -> anyhow::Result<()> {
+pub(super) fn say(text: impl Display) -> anyhow::Result<()> {
     Ok(text.to_string().lines().try_for_each(|line| output::line(format_args!("   {line}")))?)
 }

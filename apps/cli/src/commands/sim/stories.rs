@@ -15,6 +15,7 @@ const BUILT_IN: &[(&str, &str)] = &[
     ("building-floor", include_str!("../../../stories/building-floor.story")),
     ("convoy", include_str!("../../../stories/convoy.story")),
     ("disaster-site", include_str!("../../../stories/disaster-site.story")),
+    ("sensor-mesh", include_str!("../../../stories/sensor-mesh.story")),
     ("swarm", include_str!("../../../stories/swarm.story")),
     ("warehouse", include_str!("../../../stories/warehouse.story")),
     ("field-notes", include_str!("../../../stories/field-notes.story")),

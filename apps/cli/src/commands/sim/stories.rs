@@ -15,11 +15,12 @@ const BUILT_IN: &[(&str, &str)] = &[
     ("building-floor", include_str!("../../../stories/building-floor.story")),
     ("convoy", include_str!("../../../stories/convoy.story")),
     ("disaster-site", include_str!("../../../stories/disaster-site.story")),
+    ("field-notes", include_str!("../../../stories/field-notes.story")),
+    ("liars", include_str!("../../../stories/liars.story")),
     ("sensor-mesh", include_str!("../../../stories/sensor-mesh.story")),
     ("swarm", include_str!("../../../stories/swarm.story")),
-    ("warehouse", include_str!("../../../stories/warehouse.story")),
-    ("field-notes", include_str!("../../../stories/field-notes.story")),
     ("urban-search", include_str!("../../../stories/urban-search.story")),
+    ("warehouse", include_str!("../../../stories/warehouse.story")),
 ];
 const CHAOS: &str = "chaos";
 const FILE_BYTES_MAX: u64 = 16 << 20;

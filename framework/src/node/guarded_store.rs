@@ -37,6 +37,10 @@ impl StateStore for GuardedStore {
         Box::pin(async move { guard(&tasks, "a write", queued.map_err(as_store_error)?).await })
     }
 
+    async fn dump(&self) -> Result<Batch, StoreError> {
+        guard(&self.tasks, "a backup", self.store.dump()).await
+    }
+
     async fn close(&self) {
         let _ = self.tasks.guard("closing", SLOW * WAITS_MAX as u32, self.store.close()).await;
     }

@@ -41,6 +41,21 @@ fn a_transport_that_trips_is_named_and_facts_go_on() {
     });
 }
 
+/// Reading table by table instead would tear the backup of a running node.
+#[test]
+fn supervision_leaves_a_store_its_own_dump() {
+    simulate(1, async |sim| {
+        let cluster = floor_with(&sim, 1, &[]).customise(|host, node| {
+            let disk: Arc<dyn StorePlugin> = Arc::new(host.disk().clone());
+            node.store("undumpable", Tampered::new(disk, StoreBug::CannotDump))
+        });
+        let node = cluster.start().await.node(1);
+        assert!(
+            node.store().dump().await.is_err_and(|error| error.to_string().contains("no dump"))
+        );
+    });
+}
+
 fn trip(
     culprit: &str,
     reactions: &[(Reaction, &str)],

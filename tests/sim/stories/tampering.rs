@@ -42,6 +42,7 @@ impl Reaction {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum StoreBug {
     AcknowledgesBeforeTheSync,
+    CannotDump,
     IgnoresLimits,
     Trips(Reaction),
 }
@@ -64,6 +65,13 @@ impl StateStore for Tampered<dyn StateStore, StoreBug> {
             scan.limit = usize::MAX;
         }
         self.inner.scan(table, scan).await
+    }
+
+    async fn dump(&self) -> Result<Batch, StoreError> {
+        match self.bug {
+            StoreBug::CannotDump => Err(StoreError::Io("no dump".into())),
+            _ => self.inner.dump().await,
+        }
     }
 
     async fn tables(&self) -> Result<Vec<String>, StoreError> {

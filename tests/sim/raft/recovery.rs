@@ -216,3 +216,72 @@ fn two_recoveries_apart_are_reported_and_not_mixed() {
         assert_eq!(rig.read(1).await, ["by 2"]);
     });
 }
+
+#[test]
+fn a_leader_that_is_heard_of_before_it_is_met_keeps_its_past() {
+    for seed in 0..6 {
+        simulate(seed, async |sim| {
+            let (rig, old) = Rig::raft(&sim, 3).await;
+            let others = rig.all_but(&[old]);
+            sim.network().isolate(old);
+            for number in &others {
+                rig.start(*number).await;
+            }
+            let new = rig.elect(&others).await;
+            sim.network().heal();
+            sim.network().cut(old, new);
+            for step in 0..300 {
+                assert!(!rig.warns(new, "raft-rejoining"), "seed {seed}");
+                sim.sleep(millis(10)).await;
+                if step == 200 {
+                    sim.network().heal();
+                }
+            }
+        });
+    }
+}
+
+#[test]
+fn a_snapshot_that_cannot_be_read_is_reported() {
+    simulate(9, async |sim| {
+        let config = raft_with(|config| config.log_entries_kept = 4);
+        let (rig, leader) = Rig::new(sim.hosts(3), config).settled().await;
+        let behind = rig.all_but(&[leader])[0];
+        *rig.list(behind).refuses_snapshots.lock() = true;
+        sim.network().isolate(behind);
+        for _ in 0..30 {
+            rig.propose(leader, "write").await.unwrap();
+            sim.sleep(millis(100)).await;
+        }
+        sim.network().heal();
+        sim.until("a warning", secs(20), || rig.warns(behind, "raft-failed")).await;
+        *rig.list(behind).refuses_snapshots.lock() = false;
+        assert_eq!(rig.read(behind).await.len(), 30);
+    });
+}
+
+/// A copy of a voter that runs beyond a split gives both sides a quorum.
+#[test]
+fn a_history_that_forked_is_reported_and_dropped() {
+    simulate(10, async |sim| {
+        let (rig, a) = Rig::raft(&sim, 3).await;
+        let [b, copied] = rig.all_but(&[a])[..] else { unreachable!() };
+        let copy = rig.host(copied).disk().image();
+        sim.network().isolate(b);
+        for _ in 0..3 {
+            rig.propose(a, "one side").await.unwrap();
+        }
+        rig.host(copied).power_off();
+        rig.host(copied).disk().restore(&copy);
+        sim.network().heal();
+        sim.network().isolate(a);
+        rig.start(copied).await;
+        let leader = rig.elect(&[b, copied]).await;
+        for _ in 0..5 {
+            rig.propose(leader, "the other").await.unwrap();
+        }
+        sim.network().heal();
+        sim.until("a warning", secs(10), || rig.warns(a, "raft-forked")).await;
+        assert_eq!(rig.read(a).await, ["the other"; 5]);
+    });
+}

@@ -123,6 +123,7 @@ impl Rig {
 pub(super) struct List {
     pub(super) texts: Mutex<Vec<String>>,
     pub(super) snapshots_built: Mutex<usize>,
+    pub(super) refuses_snapshots: Mutex<bool>,
 }
 
 impl List {
@@ -163,6 +164,9 @@ impl StateMachine for List {
     }
 
     async fn restore(&self, snapshot: Bytes, batch: &mut Batch) -> Result<(), StoreError> {
+        if *self.refuses_snapshots.lock() {
+            return Err(StoreError::Damaged("the snapshot is of a later format".into()));
+        }
         self.texts.lock().clear();
         batch.clear("list");
         let texts: Vec<String> = postcard::from_bytes(&snapshot).unwrap();

@@ -97,6 +97,18 @@ impl Peers {
         self.ending.send_modify(|first| _ = first.get_or_insert(ending));
     }
 
+    /// Gives way to a leader whose log lacks what was committed here.
+    pub(super) fn abandon_fork(&self, leader: NodeId) {
+        let context = &self.member.context;
+        let message = format!(
+            "{} leads a history that differs from this node's, so final decisions made here are \
+             void; a voter's folder was copied, or put back without `muster restore`",
+            context.roster().name(leader)
+        );
+        context.health().warn("raft-forked", &self.member.subject(), message);
+        self.end(Ending::PastLost { generation: 0 });
+    }
+
     pub(super) async fn ending(&self) -> Ending {
         let mut ending = self.ending.subscribe();
         let ending = ending.wait_for(Option::is_some).await;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use muster::NodeId;
-use muster::net::{Inbox, Message};
+use muster::net::{Inbox, Message, Reply};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use openraft::{LogIdOptionExt, ReadPolicy, Snapshot};
 use serde::Serialize;
@@ -18,7 +18,7 @@ use super::peers::Ending;
 use super::session::Session;
 use super::storage::{Image, SnapshotData};
 use super::transfer::Assembly;
-use super::types::{Life, Types};
+use super::types::{Life, LogId, Types};
 use super::wire::{Append, Appended, Call, Request, encode};
 
 /// With this many requests in hand, the rest wait in the inbox.
@@ -55,22 +55,21 @@ impl Session {
         if !self.member.nodes.lock().contains(&from) {
             return;
         }
-        let answer = match self.peers.read(from, &message.bytes) {
+        match self.peers.read(from, &message.bytes) {
             Some(Request::Greet(greeting)) if greeting.past.life.node == from => {
-                encode(&self.peers.welcome(&greeting, self.reach_of(greeting.past.life)))
+                let welcome = self.peers.welcome(&greeting, self.reach_of(greeting.past.life));
+                message.reply.into_iter().for_each(|reply| reply.send(encode(&welcome)));
             }
             Some(Request::Call(to, call)) => {
+                let mut owed = Owed(message.reply);
                 self.notice_successor(to);
                 // Even a call to a former life is owed a greeting, which names the present one.
-                let welcome = self.peers.introduce(from).await.is_ok() && to == self.peers.life();
-                let answer = if welcome { self.answer(from, call).await } else { None };
-                answer.unwrap_or_else(|| encode(&None::<()>))
+                if self.peers.introduce(from).await.is_ok() && to == self.peers.life() {
+                    owed.settle(self.answer(from, call).await);
+                }
             }
-            Some(Request::Resign(term)) => return self.distrust(from, term),
-            Some(Request::Greet(_)) | None => return,
-        };
-        if let Some(reply) = message.reply {
-            reply.send(answer);
+            Some(Request::Resign(term)) => self.distrust(from, term),
+            Some(Request::Greet(_)) | None => {}
         }
     }
 
@@ -126,6 +125,12 @@ impl Session {
         let Append { request, trust_millis } = append;
         let term = request.vote.leader_id.term;
         is_well_formed(from, &request).then_some(())?;
+        if self.metrics(|metrics| {
+            term >= metrics.current_term && forks(&request, metrics.local_committed)
+        }) {
+            self.peers.abandon_fork(from);
+            return None;
+        }
         let response = self.raft.append_entries(request).await.ok()?;
         if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
             self.trust(from, term, Duration::from_millis(trust_millis.into()));
@@ -142,11 +147,15 @@ impl Session {
 
     /// How far `life` has certainly got: the term that it leads, or what it has acknowledged.
     fn reach_of(&self, life: Life) -> Reach {
+        let last_term = self.member.log.last_term();
         self.metrics(|metrics| {
-            let leads = metrics.vote.committed && metrics.vote.leader_id.voted_for == life;
+            // A vote can be hearsay, and newer than the greeting. An entry of its term cannot.
+            let leader = metrics.vote.leader_id;
+            let leads =
+                metrics.vote.committed && (leader.voted_for, leader.term) == (life, last_term);
             let matched = metrics.replication.as_ref().and_then(|all| *all.get(&life)?);
             Reach {
-                term: if leads { metrics.vote.leader_id.term } else { 0 },
+                term: if leads { leader.term } else { 0 },
                 // A later leader may rightly have removed what was not committed.
                 log_len: matched.next_index().min(metrics.local_committed.next_index()),
             }
@@ -154,8 +163,35 @@ impl Session {
     }
 }
 
+/// Declines a call that ends unanswered, as when the session does. Its caller might wait minutes.
+struct Owed(Option<Reply>);
+
+impl Owed {
+    fn settle(&mut self, answer: Option<Bytes>) {
+        if let Some(reply) = self.0.take() {
+            reply.send(answer.unwrap_or_else(|| encode(&None::<()>)));
+        }
+    }
+}
+
+impl Drop for Owed {
+    fn drop(&mut self) {
+        self.settle(None);
+    }
+}
+
 fn accept(answer: impl Serialize) -> Option<Bytes> {
     Some(encode(&Some(answer)))
+}
+
+/// Whether a leader's log cannot contain the entry `committed`, since terms only grow along a log.
+fn forks(request: &AppendEntriesRequest<Types>, committed: Option<LogId>) -> bool {
+    let Some(committed) = committed else { return false };
+    let mut ids = request.prev_log_id.iter().chain(request.entries.iter().map(|it| &it.log_id));
+    ids.any(|id| {
+        let by_term = id.leader_id.term.cmp(&committed.leader_id.term);
+        by_term.is_ne() && by_term != id.index.cmp(&committed.index)
+    })
 }
 
 /// Whether openraft's assumptions about an append hold.

@@ -64,6 +64,11 @@ impl Log {
         Reach { term, log_len: state.last.next_index() }
     }
 
+    /// The term of the last entry, or 0.
+    pub(in crate::raft) fn last_term(&self) -> u64 {
+        self.state.lock().last.map_or(0, |last| last.leader_id.term)
+    }
+
     /// Forgets the entries and the vote, between sessions.
     pub(in crate::raft) fn clear(&self, batch: &mut Batch) {
         *self.state.lock() = State::default();

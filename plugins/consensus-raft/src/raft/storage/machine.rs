@@ -241,6 +241,10 @@ impl RaftStateMachine<Types> for Machine {
         state.changing = true;
         let mut batch = Batch::new();
         while let Err(error) = inner.restore(image.bytes.clone(), &mut batch).await {
+            if matches!(error, StoreError::Damaged(_)) {
+                state.changing = false;
+                return Err(io::Error::other(error));
+            }
             tracing::warn!(%error, "a snapshot must wait");
             batch = Batch::new();
             tokio::time::sleep(RETRY_INTERVAL).await;

@@ -1,5 +1,6 @@
 //! The messenger alone, on simulated links.
 
+mod detours;
 mod priorities;
 mod requests;
 mod routing;

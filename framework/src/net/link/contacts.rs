@@ -26,6 +26,8 @@ struct Contact {
     birth: Option<Birth>,
     /// Whether packets seem not to get through, so that any other route is better.
     doubted: bool,
+    /// When an answered hello last ended a doubt.
+    cleared: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,6 +56,12 @@ impl Contacts {
 
     pub(super) fn set_doubted(&mut self, node: NodeId, doubted: bool) {
         self.known.entry(node).and_modify(|contact| contact.doubted = doubted);
+    }
+
+    /// Whether a doubt has just ended. The neighbour's own may last until its next hello.
+    pub(super) fn is_just_cleared(&self, node: NodeId, turn: &Turn) -> bool {
+        let cleared = self.known.get(&node).and_then(|contact| contact.cleared);
+        cleared.is_some_and(|at| turn.since(at) < self.timing.hello)
     }
 
     /// Where `node` was last heard.
@@ -86,7 +94,9 @@ impl Contacts {
         let greeting = hello.map(|(_, greeting)| greeting);
         let restarted = hello.is_some_and(|(birth, _)| contact.birth.replace(birth) != Some(birth));
         let hears_us = matches!(greeting, Some(Greeting::Question | Greeting::Answer));
-        contact.doubted &= greeting != Some(Greeting::Answer);
+        if contact.doubted && greeting == Some(Greeting::Answer) {
+            (contact.doubted, contact.cleared) = (false, Some(turn.now));
+        }
         let reach = match contact.reach {
             Reach::Connected => Reach::Connected,
             // Asking every hearer whether it hears back would cost more than it tells.
@@ -137,7 +147,15 @@ impl Contacts {
 
     fn entry(&mut self, node: NodeId, address: Neighbour, turn: &Turn) -> &mut Contact {
         let (reach, heard) = (Reach::Lost, turn.now);
-        let new = Contact { address, reach, heard, greeted: None, birth: None, doubted: false };
+        let new = Contact {
+            address,
+            reach,
+            heard,
+            greeted: None,
+            birth: None,
+            doubted: false,
+            cleared: None,
+        };
         let contact = self.known.entry(node).or_insert(new);
         (contact.address, contact.heard) = (address, heard);
         contact

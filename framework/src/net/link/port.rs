@@ -86,6 +86,10 @@ impl Port {
         self.contacts.doubted(node)
     }
 
+    pub(in crate::net) fn is_just_cleared(&self, node: NodeId, turn: &Turn) -> bool {
+        self.contacts.is_just_cleared(node, turn)
+    }
+
     pub(in crate::net) fn set_doubted(&mut self, node: NodeId, doubted: bool) {
         self.contacts.set_doubted(node, doubted);
     }

@@ -50,7 +50,7 @@ impl Router {
         // A neighbour that goes round through others has found that the direct way fails. Only an
         // answered hello shows that it works again, or where there are none, a direct packet.
         let port = &mut self.ports[way.link.0];
-        if way.via != origin || port.link.broadcast {
+        if port.link.broadcast || (way.via != origin && !port.is_just_cleared(origin, turn)) {
             port.set_doubted(origin, way.via != origin);
         }
         if let Some(peer) = self.peer(origin) {

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::ledger::{Action, Final};
-use super::provisional::{Provisional, SLOT};
+use super::provisional::{Provisional, SLOT, release_of};
 use super::{Resource, Standing};
 use crate::facts::{Record, Version, key_from_bytes};
 use crate::identity::Roster;
@@ -203,7 +203,13 @@ impl Dossier<'_> {
                 loser,
             );
         }
-        let Some(decision) = self.finals.iter().find(|decision| decision.version > loser.base)
+        let was_released = |decision: &Final| {
+            let release =
+                self.record.zip(decision.token()).and_then(|(all, it)| release_of(all, it));
+            release.is_some_and(|release| version.follows(&release))
+        };
+        let Some(decision) =
+            self.finals.iter().find(|it| it.version > loser.base && !was_released(it))
         else {
             let heads = self.record?.versions(SLOT);
             let open =

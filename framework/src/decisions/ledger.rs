@@ -92,6 +92,16 @@ pub(super) enum Action {
 }
 
 impl Final {
+    /// The token of the claim that this decision grants, upholds or ends.
+    pub(super) fn token(&self) -> Option<u64> {
+        match self.action {
+            Action::Grant { token, .. }
+            | Action::Uphold { token, .. }
+            | Action::Release { token, .. } => Some(token),
+            Action::Cede => None,
+        }
+    }
+
     /// The claim that stands after this decision.
     pub(super) fn claim(&self) -> Option<Claim> {
         match &self.action {

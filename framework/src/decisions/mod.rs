@@ -167,7 +167,7 @@ impl Decisions {
     /// Whether it falls to this node to hand out any resources of `kind` just now.
     pub fn leads(&self, kind: &str) -> bool {
         let any = Resource::new(kind, "");
-        self.0.councils.keys().any(|owner| self.0.decides(owner, &any))
+        self.0.regions.owners().any(|owner| self.0.decides(&owner, &any))
     }
 
     /// Whether it falls to this node to hand out `resource` just now: it leads the group that

@@ -73,12 +73,28 @@ pub(super) struct Position {
     pub(super) latest: Option<Final>,
     /// The provisional decisions that no other provisional one has replaced.
     pub(super) heads: Vec<Provisional>,
+    /// Whether the claim in `latest` was released where it had been granted provisionally.
+    released: bool,
 }
 
 impl Position {
     pub(super) fn new(latest: Option<Final>, record: Option<&Record>) -> Self {
-        let versions = record.map(|record| record.versions(SLOT)).unwrap_or_default();
-        Self { latest, heads: versions.iter().filter_map(Provisional::read).collect() }
+        let Some(record) = record else { return Self { latest, ..Self::default() } };
+        // A grant can be ratified before the news of its release arrives. The release, and what
+        // was decided after it, then stand on the ratification.
+        let release = latest.as_ref().and_then(Final::token).and_then(|it| release_of(record, it));
+        let version = latest.as_ref().map_or(0, |latest| latest.version);
+        let head = |made: Version<'_>| {
+            let head = Provisional::read(&made)?;
+            let continues = release.is_some_and(|it| it.dot() == made.dot() || made.follows(&it));
+            Some(if continues {
+                Provisional { base: head.base.max(version), ..head }
+            } else {
+                head
+            })
+        };
+        let heads = record.versions(SLOT).into_iter().filter_map(head).collect();
+        Self { latest, heads, released: release.is_some() }
     }
 
     /// The claim to show. A provisional decision stands in for a final claim only while
@@ -115,14 +131,11 @@ impl Position {
 
     /// What a group with a quorum has to decide so that nothing provisional is left.
     pub(super) fn unsettled(&self) -> Option<Verb> {
-        if let Some(Provisional { holder: Some(holder), token, base, .. }) = self.winner().cloned()
-        {
-            return Some(Verb::Ratify { holder, token, base });
+        if let Some(Claim { token, .. }) = self.final_claim().filter(|_| self.released) {
+            return Some(Verb::Release { token });
         }
-        // A grant can be ratified before the news of its release arrives.
-        let token = self.final_claim()?.token;
-        let released = self.heads.iter().any(|head| head.holder.is_none() && head.after == token);
-        released.then_some(Verb::Release { token })
+        let Provisional { holder, token, base, .. } = self.winner()?.clone();
+        Some(Verb::Ratify { holder: holder?, token, base })
     }
 
     /// The answer of a cut-off `maker` to a request, and the decision to record if it is new.
@@ -171,6 +184,15 @@ impl Position {
     }
 }
 
+/// The provisional release of the provisional grant with `token`, if there is one.
+pub(super) fn release_of(record: &Record, token: u64) -> Option<Version<'_>> {
+    let is_provisional = !token.is_multiple_of(TOKENS_PER_VERSION);
+    let history = if is_provisional { record.history(SLOT) } else { Vec::new() };
+    history.into_iter().rfind(|version| {
+        Provisional::read(version).is_some_and(|it| it.holder.is_none() && it.after == token)
+    })
+}
+
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
@@ -198,7 +220,8 @@ pub(super) mod tests {
         let (low, high) = (made(&free, &claim("z"), PLAIN, 3), made(&free, &claim("a"), PLAIN, 4));
         let ranked = [urgent, senior, high, low];
         for best in 0..ranked.len() {
-            let mut position = Position { latest: None, heads: ranked[best..].to_vec() };
+            let mut position =
+                Position { latest: None, heads: ranked[best..].to_vec(), released: false };
             for _ in best..ranked.len() {
                 position.heads.rotate_left(1);
                 assert_eq!(position.claim(false), ranked[best].claim());
@@ -210,7 +233,8 @@ pub(super) mod tests {
     fn a_final_grant_beats_and_fences_a_provisional_one() {
         let grounds = Grounds { priority: Priority::Safety, tier: Tier::Command, ..PLAIN };
         let head = made(&Position::default(), &claim("b"), grounds, 999);
-        let position = Position { latest: finally_held_by("a"), heads: vec![head.clone()] };
+        let position =
+            Position { latest: finally_held_by("a"), heads: vec![head.clone()], released: false };
         let shown = position.claim(true).unwrap();
         assert_eq!((&*shown.holder, shown.standing), ("a", Standing::Final));
         assert!(shown.token > head.token);
@@ -219,7 +243,8 @@ pub(super) mod tests {
 
     #[test]
     fn a_stand_in_shows_only_while_cut_off() {
-        let mut position = Position { latest: finally_held_by("a"), heads: vec![] };
+        let mut position =
+            Position { latest: finally_held_by("a"), heads: vec![], released: false };
         let held = position.claim(true).unwrap();
         let refused = position.decide(&claim("b"), PLAIN, NodeId(4));
         assert_eq!(refused, (Err(Refusal::Held(held.clone())), None));
@@ -235,20 +260,11 @@ pub(super) mod tests {
         let free = Position::default();
         let heads =
             [("b", 1), ("a", 2), ("a", 3)].map(|(to, at)| made(&free, &claim(to), PLAIN, at));
-        let position = Position { latest: None, heads: heads.to_vec() };
+        let position = Position { latest: None, heads: heads.to_vec(), released: false };
         let release = |head: &Provisional| {
             position.decide(&Verb::Release { token: head.token }, PLAIN, NodeId(1)).0
         };
         assert_eq!(heads.each_ref().map(release), [Err(Refusal::StaleToken), Ok(None), Ok(None)]);
-    }
-
-    #[test]
-    fn a_release_that_arrives_after_ratification_still_counts() {
-        let grant = made(&Position::default(), &claim("a"), PLAIN, 4);
-        let (token, apart) = (grant.token, Position { latest: None, heads: vec![grant] });
-        let latest = Ledger::default().apply(order(apart.unsettled().unwrap())).1.added;
-        let heads = vec![made(&apart, &Verb::Release { token }, PLAIN, 4)];
-        assert_eq!(Position { latest, heads }.unsettled(), Some(Verb::Release { token }));
     }
 
     #[test]

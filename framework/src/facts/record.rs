@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::causality::{self, Write};
@@ -71,12 +71,25 @@ impl Record {
     pub fn history(&self, slot: &str) -> Vec<Version<'_>> {
         let mut waiting = self.sorted(causality::writes(&self.entries, slot));
         waiting.sort_by_key(|version| version.timestamp);
-        let mut history = Vec::with_capacity(waiting.len());
-        while !waiting.is_empty() {
-            let ready = |version: &Version<'_>| !waiting.iter().any(|other| version.follows(other));
-            history.push(waiting.remove(waiting.iter().position(ready).unwrap_or(0)));
+        let mut waiting = VecDeque::from(waiting);
+        let mut counters = BTreeMap::<_, BTreeSet<_>>::new();
+        for Dot { writer, counter } in waiting.iter().map(Version::dot) {
+            counters.entry(writer).or_default().insert(counter);
         }
-        history
+        let mut history = Vec::with_capacity(waiting.len());
+        loop {
+            // What follows any waiting write of a writer follows its first.
+            let ready = |version: &Version<'_>| {
+                let mut firsts = counters
+                    .iter()
+                    .filter_map(|(&writer, all)| Some(Dot { writer, counter: *all.first()? }));
+                !firsts.any(|first| version.write.covers(first))
+            };
+            let next = waiting.iter().position(ready).unwrap_or(0);
+            let Some(next) = waiting.remove(next) else { return history };
+            counters.entry(next.dot().writer).or_default().remove(&next.dot().counter);
+            history.push(next);
+        }
     }
 
     fn sorted<'a>(&self, writes: Vec<Write<'a>>) -> Vec<Version<'a>> {

@@ -161,3 +161,24 @@ fn an_irreversible_conflict_warns_everywhere_until_a_person_has_looked() {
         assert_eq!(At(&cluster, 1).conflicts()[0].reviewed_by.as_deref(), Some("n3"));
     });
 }
+
+#[test]
+fn a_release_and_the_next_grant_count_when_the_first_was_ratified_meanwhile() {
+    simulate(9, async |sim| {
+        let cluster = start(&sim).await;
+        sim.network().split(&[&[4, 5]]);
+        let first = At(&cluster, 4).ask(loosely("crane", "first")).await.unwrap();
+        sim.sleep(secs(1)).await;
+        sim.network().heal();
+        sim.network().isolate(4);
+        sim.sleep(secs(20)).await;
+        assert_eq!(At(&cluster, 1).view("crane"), Some(ratified(first.clone())));
+
+        assert_eq!(At(&cluster, 4).release("crane", first.token).await, Ok(Standing::Provisional));
+        let second = At(&cluster, 4).ask(loosely("crane", "second")).await.unwrap();
+        sim.network().heal();
+        await_claim(&cluster, "crane", Some(&ratified(second)), secs(20)).await;
+        assert!(At(&cluster, 1).conflicts().is_empty());
+        assert!(!At(&cluster, 4).warns("decision-overturned"));
+    });
+}

@@ -179,29 +179,28 @@ fn one_holder(stage: &Stage) -> Verdict {
 }
 
 fn one_owner(stage: &Stage) -> Verdict {
-    let mut histories = BTreeMap::<_, Vec<_>>::new();
-    for item in stage.node(1)?.decisions().audit() {
-        if let AuditItem::Decision(Decision {
-            kind,
-            resource,
-            version: Some(version),
-            action,
-            region,
-            ..
-        }) = item
-        {
-            histories.entry((kind, resource)).or_default().push((
-                version,
-                action == "transfer",
-                region,
-            ));
+    let mut histories = BTreeMap::<_, BTreeMap<_, _>>::new();
+    for number in stage.cluster().numbers() {
+        for item in stage.node(number)?.decisions().audit() {
+            let AuditItem::Decision(decision) = item else { continue };
+            let Some(version) = decision.version else { continue };
+            let history = histories.entry(format!("{} {}", decision.kind, decision.resource));
+            let known = history.or_default().entry(version).or_insert_with(|| decision.clone());
+            if *known != decision {
+                return Err(format!("two groups decided at once: {known:?} and {decision:?}"));
+            }
         }
     }
-    let transfers = histories.values().flatten().filter(|(_, is_transfer, _)| *is_transfer).count();
-    match histories.into_iter().find(|(_, history)| !passes_in_turn(history.clone())) {
-        Some(((kind, name), history)) => Err(format!("{kind} {name} went {history:?}")),
-        None => Ok(format!("{transfers} transfers")),
+    let mut transfers = 0;
+    for (resource, history) in histories {
+        let step = |(version, it): (u64, Decision)| (version, it.action == "transfer", it.region);
+        let history: Vec<_> = history.into_iter().map(step).collect();
+        transfers += history.iter().filter(|(_, is_transfer, _)| *is_transfer).count();
+        if !passes_in_turn(history.clone()) {
+            return Err(format!("{resource} went {history:?}"));
+        }
     }
+    Ok(format!("{transfers} transfers"))
 }
 
 /// Whether the owner changes only by a transfer, to or from the fleet. Each decision is given as

@@ -23,14 +23,27 @@ pub(super) fn add(vocabulary: Vocabulary) -> Vocabulary {
             "The nodes check the positions of those in range. Liars give the opposite verdict.",
             witness,
         )
-        .event("locate NODES [falsely]", "The nodes say where they are, or where they are not.", locate)
+        .event(
+            "locate NODES [falsely]",
+            "The nodes say where they are, or where they are not.",
+            locate,
+        )
         .event("vote NODES MOTION CHOICE", "The nodes vote on a high-stakes decision.", vote)
-        .expectation("distrusted NODES|none", "Exactly these nodes have lost their weight.", distrusted)
-        .expectation("decided MOTION CHOICE|nothing", "This choice has a quorum certificate.", decided)
+        .expectation(
+            "distrusted NODES|none",
+            "Exactly these nodes have lost their weight.",
+            distrusted,
+        )
+        .expectation(
+            "decided MOTION CHOICE|nothing",
+            "This choice has a quorum certificate.",
+            decided,
+        )
 }
 
 fn witness(words: &mut Words<'_>) -> Result<Step, String> {
-    let range: f64 = words.clause("range", |it| it.parse("metres"))?.ok_or("the range is missing")?;
+    let range: f64 =
+        words.clause("range", |it| it.parse("metres"))?.ok_or("the range is missing")?;
     let (liars, nodes) = (words.clause("liars", Words::nodes)?, words.nodes()?);
     Ok(Step::instant(move |stage| {
         let liars = liars.map_or(Ok(Vec::new()), |liars| liars.resolve(stage))?;
@@ -57,19 +70,28 @@ fn locate(words: &mut Words<'_>) -> Result<Step, String> {
     Ok(Step::new(move |stage| async move {
         for number in nodes.resolve(&stage)? {
             let claimed = place(&stage, number).map(|metres| metres + error);
-            let change = SIGHTINGS.change(number.to_string()).set(SLOT, serde_json::json!(claimed).to_string());
-            stage.write(number, Ack::Local, |node| async move { node.facts().write(change).await }).await?;
+            let change = SIGHTINGS
+                .change(number.to_string())
+                .set(SLOT, serde_json::json!(claimed).to_string());
+            stage
+                .write(number, Ack::Local, |node| async move { node.facts().write(change).await })
+                .await?;
         }
         Ok(())
     }))
 }
 
 fn vote(words: &mut Words<'_>) -> Result<Step, String> {
-    let (nodes, motion, choice) = (words.nodes()?, words.word("a motion")?, words.word("a choice")?);
+    let (nodes, motion, choice) =
+        (words.nodes()?, words.word("a motion")?, words.word("a choice")?);
     Ok(Step::new(move |stage| async move {
         for number in nodes.resolve(&stage)? {
             let (motion, choice) = (motion.clone(), choice.clone());
-            stage.write(number, Ack::Local, |node| async move { node.trust().vote(&motion, &choice).await }).await?;
+            stage
+                .write(number, Ack::Local, |node| async move {
+                    node.trust().vote(&motion, &choice).await
+                })
+                .await?;
         }
         Ok(())
     }))
@@ -81,8 +103,13 @@ fn distrusted(words: &mut Words<'_>) -> Result<Probe, String> {
         let wanted = wanted.as_ref().map_or(Ok(Vec::new()), |nodes| nodes.resolve(stage))?;
         let trust = stage.node(number)?.trust().clone();
         let all = stage.cluster().numbers().into_iter();
-        let found: BTreeSet<_> = all.filter(|n| trust.reputation(NodeId(*n as u16)).is_distrusted()).collect();
-        if found == wanted.into_iter().collect() { Ok(()) } else { Err(format!("distrusts {found:?}")) }
+        let found: BTreeSet<_> =
+            all.filter(|n| trust.reputation(NodeId(*n as u16)).is_distrusted()).collect();
+        if found == wanted.into_iter().collect() {
+            Ok(())
+        } else {
+            Err(format!("distrusts {found:?}"))
+        }
     }))
 }
 

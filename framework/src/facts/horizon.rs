@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::causality;
 use super::{Change, Collection, Dot, Entry, Writer};
-use crate::Priority;
+use crate::{NodeId, Priority};
 
-/// One record for each priority, with one slot for each writer.
+/// One record for each priority. Each node that prunes has a slot for each writer, so that its line
+/// never replaces a higher one that arrived while it was asking the others.
 pub(super) const HORIZONS: Collection =
     Collection::new("~", Priority::Safety).permanent().authority();
 
@@ -34,11 +35,11 @@ impl Horizon {
     }
 
     /// The write that moves a priority's line from `old` up to this one.
-    pub(crate) fn publish(&self, priority: Priority, old: &Self) -> Change {
+    pub(crate) fn publish(&self, priority: Priority, old: &Self, by: NodeId) -> Change {
         let raised = self.0.iter().filter(|(writer, counter)| old.0.get(writer) < Some(counter));
         raised.fold(HORIZONS.change(priority.name()), |change, (&writer, &counter)| {
             let dot = postcard::to_stdvec(&Dot { writer, counter }).expect("plain data serialises");
-            change.set(format!("{:x}.{:x}", writer.node.0, writer.incarnation), dot)
+            change.set(format!("{:x}.{:x}.{:x}", writer.node.0, writer.incarnation, by.0), dot)
         })
     }
 
@@ -67,4 +68,24 @@ impl Horizon {
 pub(crate) fn is_prunable(entry: &Entry) -> bool {
     let handling = entry.handling();
     handling.priority != Priority::Safety && !handling.permanent && !handling.bulk
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::Timestamp;
+    use crate::facts::Scratch;
+
+    #[test]
+    fn a_line_never_replaces_the_higher_one_of_another_node() {
+        let writer = |node| Writer { node: NodeId(node), incarnation: 1 };
+        let mut record = Scratch::default();
+        for (publisher, counter) in [(1, 9), (2, 5)] {
+            let line = Horizon([(writer(3), counter)].into());
+            let change = line.publish(Priority::Audit, &Horizon::default(), NodeId(publisher));
+            let dot = Dot { writer: writer(publisher), counter: 1 };
+            record.write(&change, dot, Timestamp::default()).unwrap();
+        }
+        assert_eq!(record.record().unwrap().entries().len(), 2);
+    }
 }

@@ -65,7 +65,8 @@ impl Replicator {
             };
             if new != old {
                 self.verify_all_hold(priority, &new, digest).await?;
-                let published = self.facts.write(new.publish(priority, &old)).await;
+                let published =
+                    self.facts.write(new.publish(priority, &old, self.context.id())).await;
                 published.map_err(|error| format!("pruning failed: {error}"))?;
             }
         }

@@ -11,7 +11,7 @@ use flate2::Compression;
 use flate2::read::DeflateDecoder;
 use flate2::write::DeflateEncoder;
 use muster::Priority;
-use muster::facts::{Change, Collection, Record};
+use muster::facts::{Collection, Record};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -30,8 +30,11 @@ const ENVIRONMENT_BYTES_MAX: usize = 128;
 /// The most that a cut transfer can lose.
 const CHUNK_BYTES: usize = 2048;
 
-/// Keyed by the model's name, its hash and the chunk's number.
+/// Keyed by the model's name and the chunk's number, so that a new version replaces the old. A
+/// value begins with a tag from the model's hash, which tells concurrent versions apart.
 const CHUNKS: Collection = Collection::new("C", Priority::Operational).permanent().bulk();
+const TAG_BYTES: usize = 8;
+/// Empty once the model is removed. Unlike a cleared slot, that wins against an older manifest.
 const MANIFEST: &str = "m";
 const DATA: &str = "d";
 /// Parts a chunk's key. No name holds it, and it sorts before all that a name can hold.
@@ -81,7 +84,7 @@ struct Manifest {
 }
 
 impl Rescue {
-    /// Stores a model in place of any of that name. The same bytes again send only the manifest.
+    /// Stores a model in place of any of that name. The same one again changes nothing.
     pub async fn put_model(
         &self,
         name: &str,
@@ -90,31 +93,39 @@ impl Rescue {
     ) -> Result<Written, Error> {
         check(name, bytes, &provenance)?;
         let (hash, packed) = (blake3::hash(bytes), compress(bytes));
-        let chunks: BTreeMap<_, _> = (packed.chunks(CHUNK_BYTES).enumerate())
-            .map(|(index, chunk)| (chunk_key(name, &hash.to_hex(), index), chunk))
-            .collect();
+        let chunks = packed.chunks(CHUNK_BYTES);
         let manifest = Manifest {
             hash: hash.into(),
             bytes: bytes.len() as u64,
             chunks: chunks.len() as u16,
             provenance,
         };
-        self.edit(&MODELS, name, |_| {
-            // The manifest goes first, so a writer who has seen a chunk writes later than that
-            // chunk's manifest, and wins against it: no chunk of a winner is ever cleared.
-            let mut changes = vec![MODELS.change(name).set(MANIFEST, pack(&manifest))];
-            let is_new =
-                |(key, chunk): &(&String, &&[u8])| self.chunk(key).as_deref() != Some(**chunk);
-            let new = chunks.iter().filter(is_new);
-            changes.extend(new.map(|(key, chunk)| CHUNKS.change(key).set(DATA, chunk.to_vec())));
-            changes.extend(self.clear_chunks(name, |key| !chunks.contains_key(key)));
+        self.edit(&MODELS, name, |record| {
+            let stored = pack(&manifest);
+            let latest = record.and_then(|record| record.latest(MANIFEST));
+            if latest.is_some_and(|it| it.value() == stored) && self.model_bytes(name).is_ok() {
+                return Ok(Vec::new());
+            }
             let mut others = self.models(None, usize::MAX).items;
             others.retain(|model| model.name != name);
             others.sort_by_key(|model| std::cmp::Reverse(model.stored_at));
-            for old in others.iter().skip(MODELS_MAX - 1) {
-                changes.push(MODELS.change(&old.name).clear(MANIFEST));
-                changes.extend(self.clear_chunks(&old.name, |_| true));
-            }
+            let removed: Vec<_> = others.iter().skip(MODELS_MAX - 1).map(|it| &*it.name).collect();
+
+            // Manifests go first. So whoever replaces a chunk has written a later manifest than
+            // that chunk's, and no chunk of a winner is ever replaced.
+            let mut changes = vec![MODELS.change(name).set(MANIFEST, stored)];
+            changes.extend(removed.iter().map(|old| MODELS.change(*old).set(MANIFEST, Vec::new())));
+            changes.extend(chunks.enumerate().map(|(index, chunk)| {
+                CHUNKS.change(chunk_key(name, index)).set(DATA, [manifest.tag(), chunk].concat())
+            }));
+            let stale = scan(self.facts(), CHUNKS, None).filter(|chunk| {
+                let (model, index) = chunk.key().split_once(SEPARATOR).unwrap_or_default();
+                match model == name {
+                    true => index.parse().is_ok_and(|index: u16| index >= manifest.chunks),
+                    false => removed.contains(&model) || self.is_orphan(model, chunk),
+                }
+            });
+            changes.extend(stale.map(|chunk| CHUNKS.change(chunk.key()).clear(DATA)));
             Ok(changes)
         })
         .await
@@ -127,63 +138,76 @@ impl Rescue {
 
     /// What is known of the models.
     pub fn models(&self, after: Option<&str>, limit: usize) -> Page<Model> {
-        let rest = scan(self.facts(), MODELS, after).filter_map(|record| self.model_view(record));
-        Page::of(rest, limit, self.facts().count(&MODELS), |model| model.name.clone())
+        let rest = |after| scan(self.facts(), MODELS, after).filter_map(|it| self.model_view(it));
+        Page::of(rest(after), limit, rest(None).count(), |model| model.name.clone())
     }
 
     /// A model's bytes, once all of them are here and match its hash.
     pub fn model_bytes(&self, name: &str) -> Result<Vec<u8>, Error> {
-        let model = self.model(name).ok_or_else(|| Error::not_found(Kind::Model, name))?;
-        let chunks =
-            (0..model.chunks).map(|index| self.chunk(&chunk_key(name, &model.hash, index)));
-        let chunks = chunks.collect::<Option<Vec<_>>>();
-        let packed = chunks
-            .ok_or(Error::Incomplete { here: model.chunks_here, all: model.chunks })?
-            .concat();
+        let manifest = self.facts().record(&MODELS, name).as_ref().and_then(Manifest::read);
+        let manifest = manifest.ok_or_else(|| Error::not_found(Kind::Model, name))?;
+        let (chunks, all) = (self.chunks(name, &manifest, <[u8]>::to_vec), manifest.chunks.into());
+        if chunks.len() < all {
+            return Err(Error::Incomplete { here: chunks.len(), all });
+        }
+        let packed = chunks.concat();
         let mut bytes = Vec::new();
         let read =
             DeflateDecoder::new(&packed[..]).take(MODEL_BYTES_MAX as u64).read_to_end(&mut bytes);
-        let is_intact = read.is_ok() && *blake3::hash(&bytes).to_hex() == *model.hash;
+        let is_intact = read.is_ok() && blake3::hash(&bytes) == manifest.hash;
         if is_intact { Ok(bytes) } else { Err(Error::Damaged) }
     }
 
     fn model_view(&self, record: Record) -> Option<Model> {
         let (name, version) = (record.key(), record.latest(MANIFEST)?);
-        let manifest: Manifest = postcard::from_bytes(version.value()).ok()?;
-        let (hash, chunks) = (blake3::Hash::from(manifest.hash).to_hex(), manifest.chunks.into());
-        let is_here = |index: &usize| {
-            let chunk = self.facts().record(&CHUNKS, &chunk_key(name, &hash, *index));
-            chunk.is_some_and(|chunk| !chunk.is_empty())
-        };
+        let manifest = Manifest::read(&record)?;
         Some(Model {
             name: name.to_owned(),
-            hash: hash.to_string(),
+            hash: blake3::Hash::from(manifest.hash).to_string(),
             bytes: manifest.bytes,
             source: self.context().roster().name(version.node()),
             stored_at: written_at(&version),
+            chunks: manifest.chunks.into(),
+            chunks_here: self.chunks(name, &manifest, |_| ()).len(),
             provenance: manifest.provenance,
-            chunks,
-            chunks_here: (0..chunks).filter(is_here).count(),
         })
     }
 
-    fn chunk(&self, key: &str) -> Option<Vec<u8>> {
-        Some(self.facts().record(&CHUNKS, key)?.latest(DATA)?.value().to_vec())
+    /// Reads those of a model's chunks that are here.
+    fn chunks<T>(&self, name: &str, manifest: &Manifest, read: fn(&[u8]) -> T) -> Vec<T> {
+        let chunk = |index| {
+            let record = self.facts().record(&CHUNKS, &chunk_key(name, index))?;
+            let versions = record.versions(DATA);
+            versions.iter().find_map(|it| it.value().strip_prefix(manifest.tag())).map(read)
+        };
+        (0..manifest.chunks.into()).filter_map(chunk).collect()
     }
 
-    fn clear_chunks(&self, name: &str, is_stale: impl Fn(&str) -> bool) -> Vec<Change> {
-        let prefix = format!("{name}{SEPARATOR}");
-        let chunks =
-            scan(self.facts(), CHUNKS, Some(&prefix)).take_while(|r| r.key().starts_with(&prefix));
-        chunks
-            .filter(|chunk| is_stale(chunk.key()))
-            .map(|chunk| CHUNKS.change(chunk.key()).clear(DATA))
-            .collect()
+    /// Whether a chunk arrived after its model had been replaced or removed.
+    fn is_orphan(&self, model: &str, chunk: &Record) -> bool {
+        let Some(record) = self.facts().record(&MODELS, model) else { return false };
+        let (manifest, since) =
+            (Manifest::read(&record), record.latest(MANIFEST).map(|it| it.timestamp()));
+        chunk.versions(DATA).iter().all(|version| {
+            let is_current =
+                manifest.as_ref().is_some_and(|it| version.value().starts_with(it.tag()));
+            !is_current && Some(version.timestamp()) < since
+        })
     }
 }
 
-fn chunk_key(name: &str, hash: &str, index: usize) -> String {
-    format!("{name}{SEPARATOR}{}{SEPARATOR}{index}", &hash[..16])
+impl Manifest {
+    fn read(record: &Record) -> Option<Self> {
+        postcard::from_bytes(record.latest(MANIFEST)?.value()).ok()
+    }
+
+    fn tag(&self) -> &[u8] {
+        &self.hash[..TAG_BYTES]
+    }
+}
+
+fn chunk_key(name: &str, index: usize) -> String {
+    format!("{name}{SEPARATOR}{index}")
 }
 
 fn compress(bytes: &[u8]) -> Vec<u8> {
@@ -222,6 +246,6 @@ mod tests {
             stored,
             [&[7; 32][..], b"\xac\x02\x01\x01e\x01\x01f\0\0\0\0\0\0\xe0\x3f"].concat()
         );
-        assert_eq!(chunk_key("a", "0123456789abcdef0123", 12), "a\t0123456789abcdef\t12");
+        assert_eq!(chunk_key("a", 12), "a\t12");
     }
 }

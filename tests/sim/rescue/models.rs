@@ -62,3 +62,35 @@ fn concurrent_models_of_one_name_settle_on_one_and_the_set_is_bounded() {
         assert_eq!(cluster.node(2).facts().count(&chunks), 32);
     });
 }
+
+#[test]
+fn a_model_stays_whole_when_it_is_stored_again_apart_from_its_replacement() {
+    simulate(3, async |sim| {
+        let cluster = team(&sim, 2, &[]).await;
+        let (one, two, old) = (app(&cluster, 1), app(&cluster, 2), delta(&sim));
+        one.put_model("walls", &old, Provenance::default()).await.unwrap();
+        cluster.converge(secs(10)).await;
+        sim.network().isolate(2);
+        one.put_model("walls", b"new", Provenance::default()).await.unwrap();
+        sim.sleep(secs(5)).await;
+        let mut provenance = Provenance::default();
+        provenance.environment = "cellar".into();
+        two.put_model("walls", &old, provenance).await.unwrap();
+        sim.network().heal();
+        cluster.converge(secs(10)).await;
+        assert!(one.model_bytes("walls").unwrap() == old);
+    });
+}
+
+#[test]
+fn replacing_a_model_again_and_again_takes_no_more_room() {
+    simulate(4, async |sim| {
+        let cluster = team(&sim, 1, &[]).await;
+        let mut entries = Vec::new();
+        for _ in 0..3 {
+            app(&cluster, 1).put_model("walls", &delta(&sim), Provenance::default()).await.unwrap();
+            entries.push(cluster.node(1).status().sync.entries);
+        }
+        assert_eq!(entries[0], entries[2]);
+    });
+}

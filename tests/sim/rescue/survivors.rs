@@ -200,3 +200,28 @@ fn a_node_that_lies_about_its_position_is_flagged_and_cannot_hide_anyone() {
         assert_eq!(state("b"), Some((Triage::Minor, Status::Active, north(50.0), true)));
     });
 }
+
+#[test]
+fn an_undo_parts_the_two_that_it_names_and_beats_a_concurrent_confirmation() {
+    simulate(7, async |sim| {
+        let cluster = team(&sim, 2, &[]).await;
+        let (one, two) = (app(&cluster, 1), app(&cluster, 2));
+        let listed =
+            || one.survivors(None, 9).items.into_iter().map(|it| it.id).collect::<String>();
+        import(&one, "id,lat,lon,triage\na,1,2,red\nb,1,2,red\nc,1,2,red").await;
+        one.confirm_duplicate("b", "c").await.unwrap();
+        one.confirm_duplicate("a", "b").await.unwrap();
+        one.reject_duplicate("c", "b").await.unwrap();
+        assert_eq!(listed(), "ac");
+        cluster.converge(secs(5)).await;
+
+        sim.network().isolate(2);
+        two.reject_duplicate("c", "a").await.unwrap();
+        one.confirm_duplicate("a", "c").await.unwrap();
+        sim.network().heal();
+        cluster.converge(secs(5)).await;
+        assert_eq!(listed(), "ac");
+        one.confirm_duplicate("a", "c").await.unwrap();
+        assert_eq!(listed(), "a");
+    });
+}

@@ -17,6 +17,23 @@ async fn lay_out(cluster: &Cluster, zones: usize) {
     }
 }
 
+/// Regions `r1` to `rN` with these numbers of nodes.
+async fn regions(sim: &Sim, sizes: &[usize]) -> Cluster {
+    let regions = (1..).zip(sizes).flat_map(|(region, size)| vec![format!("r{region}"); *size]);
+    let regions: Vec<_> = regions.collect();
+    let hosts =
+        sim.hosts_with(regions.len(), |it| it.region = regions[it.id.0 as usize - 1].clone());
+    let cluster = Cluster::builder(hosts, profile("urban-search", &[])).app(Rescue::start);
+    let cluster = cluster.start().await;
+    sim.sleep(secs(5)).await;
+    cluster
+}
+
+async fn draw(cluster: &Cluster, on: usize, id: &str) {
+    let area = Geometry::rectangle(north(5000.0), Position::new(36.25, 36.17).unwrap());
+    app(cluster, on).add_zone(NewZone::new("", area).with_id(id)).await.unwrap();
+}
+
 /// Who has each zone as one node sees it, with `?` after what is provisional.
 fn holders(cluster: &Cluster, seen_by: usize) -> Vec<String> {
     let zones = app(cluster, seen_by).zones(None, 99).items;
@@ -68,28 +85,26 @@ fn a_cut_off_group_assigns_its_own_zones_and_leaves_the_others_alone() {
         lay_out(&cluster, 4).await;
         expect(&cluster, 4, &["n1", "n2", "n3", "n4"]).await;
         sim.network().split(&[&[4, 5]]);
-        let area = Geometry::rectangle(north(5000.0), Position::new(36.25, 36.17).unwrap());
-        app(&cluster, 5).add_zone(NewZone::new("", area).with_id("z5")).await.unwrap();
-        expect(&cluster, 4, &["n1", "n2", "n3", "n4", "n5?"]).await;
+        draw(&cluster, 5, "z5").await;
+        expect(&cluster, 4, &["n1?", "n2?", "n3?", "n4?", "n5?"]).await;
         assert_eq!(holders(&cluster, 1), ["n1", "n2", "n3", "n3"]);
         cluster.host(4).crash();
-        expect(&cluster, 5, &["n1", "n2", "n3", "n5?", "n5?"]).await;
+        expect(&cluster, 5, &["n1?", "n2?", "n3?", "n5?", "n5?"]).await;
         sim.network().heal();
         expect(&cluster, 5, &["n1", "n2", "n3", "n3", "n5"]).await;
+        let warnings = cluster.node(5).status().warnings;
+        let told = warnings.iter().find(|warning| warning.code == "zone-reassigned").unwrap();
+        assert!(told.message.contains("z4") && told.message.contains("n3"), "{told:?}");
     });
 }
 
 #[test]
 fn regions_own_the_zones_near_them() {
     simulate(3, async |sim| {
-        let hosts =
-            sim.hosts_with(6, |subject| subject.region = format!("r{}", subject.id.0.div_ceil(3)));
-        let cluster =
-            Cluster::builder(hosts, profile("urban-search", &[])).app(Rescue::start).start().await;
-        sim.sleep(secs(20)).await;
+        let cluster = regions(&sim, &[3, 3]).await;
         lay_out(&cluster, 5).await;
         sim.sleep(secs(20)).await;
-        let regions = || {
+        let owners = || {
             app(&cluster, 6)
                 .zones(None, 9)
                 .items
@@ -97,14 +112,45 @@ fn regions_own_the_zones_near_them() {
                 .flat_map(|zone| zone.region)
                 .collect::<Vec<_>>()
         };
-        assert_eq!(regions(), ["r1", "r1", "r1", "r2", "r2"]);
+        assert_eq!(owners(), ["r1", "r1", "r1", "r2", "r2"]);
         assert_eq!(holders(&cluster, 6), ["n1", "n2", "n3", "n4", "n5"]);
 
         assign(&cluster, 1, "z1", &["n6"]).await;
         expect(&cluster, 2, &["n6", "n2", "n3", "n4", "n5"]).await;
-        assert_eq!(regions()[0], "r2");
+        assert_eq!(owners()[0], "r2");
         sim.network().split(&[&[1, 2, 3]]);
         cluster.host(2).crash();
-        expect(&cluster, 1, &["n6", "n1", "n3", "n4", "n5"]).await;
+        expect(&cluster, 1, &["n6?", "n1", "n3", "n4?", "n5?"]).await;
+    });
+}
+
+#[test]
+fn a_cut_off_region_assigns_a_new_zone_whichever_node_leads_its_cluster() {
+    let has_no_other_office = |seed| {
+        simulate(seed, async |sim| {
+            let cluster = regions(&sim, &[1, 1, 6]).await;
+            sim.network().split(&[&[1, 2]]);
+            sim.sleep(secs(6)).await;
+            let status = cluster.node(8).status();
+            let lead = status.cluster.lead;
+            draw(&cluster, 8, "z").await;
+            sim.until("an assignment", secs(20), || holders(&cluster, 8) == ["n3?"]).await;
+            ["n6", "n7", "n8"].contains(&&*lead) && status.leader != Some(lead)
+        })
+    };
+    assert!((8..28).any(has_no_other_office));
+}
+
+#[test]
+fn an_operator_assigns_a_zone_that_cannot_leave_its_region() {
+    simulate(5, async |sim| {
+        let cluster = regions(&sim, &[1, 1, 1]).await;
+        draw(&cluster, 1, "r1:z").await;
+        assign(&cluster, 1, "r1:z", &["n2"]).await;
+        expect(&cluster, 3, &["n2"]).await;
+        cluster.host(1).power_off();
+        assign(&cluster, 2, "r1:z", &["n3"]).await;
+        sim.sleep(secs(20)).await;
+        expect(&cluster, 2, &["n3?"]).await;
     });
 }

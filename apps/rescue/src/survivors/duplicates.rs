@@ -11,9 +11,6 @@ use crate::error::invalid;
 use crate::kind::DUPLICATES;
 use crate::{Error, Kind, Page, Rescue, Written};
 
-/// With another survivor's id, names the slot that says that the two are different people.
-const DISTINCT_FROM: &str = "!";
-
 /// Two survivors who may be one person.
 #[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
 #[non_exhaustive]
@@ -54,11 +51,14 @@ impl Rescue {
             self.require_two(survivor, duplicate)?;
             let grouping = self.grouping();
             let principal = grouping.principal(survivor).to_owned();
-            let is_new = principal != grouping.principal(duplicate);
-            Ok(is_new
-                .then(|| groups::link(duplicate, link, Some(&principal)))
-                .into_iter()
-                .collect())
+            if principal == grouping.principal(duplicate) {
+                return Ok(Vec::new());
+            }
+            let pairs = [(duplicate, &*principal), (&*principal, duplicate)].into_iter();
+            let withdrawals = pairs
+                .filter(|(id, other)| groups::is_rejected(self.facts(), id, other))
+                .map(|(id, other)| DUPLICATES.change(id).clear(groups::distinct_from(other)));
+            Ok(withdrawals.chain([groups::link(duplicate, link, Some(&principal))]).collect())
         })
         .await
     }
@@ -72,8 +72,11 @@ impl Rescue {
     ) -> Result<Written, Error> {
         let grouping = self.grouping();
         let principal = grouping.principal(survivor);
-        let (kept, parted) =
-            if principal == duplicate { (duplicate, survivor) } else { (survivor, duplicate) };
+        let (kept, parted) = if grouping.leads_through(survivor, duplicate) {
+            (duplicate, survivor)
+        } else {
+            (survivor, duplicate)
+        };
         self.edit(&DUPLICATES, parted, |link| {
             self.require_two(kept, parted)?;
             let mut changes = vec![DUPLICATES.change(parted)];
@@ -85,7 +88,7 @@ impl Rescue {
                     groups::link(principal, back.as_ref(), None),
                 ];
             }
-            changes[0] = changes[0].clone().set(format!("{DISTINCT_FROM}{kept}"), Vec::new());
+            changes[0] = changes[0].clone().set(groups::distinct_from(kept), Vec::new());
             Ok(changes)
         })
         .await
@@ -99,12 +102,5 @@ impl Rescue {
             }
             None => Ok(()),
         }
-    }
-
-    pub(super) fn are_distinct(&self, one: &str, other: &str) -> bool {
-        [(one, other), (other, one)].into_iter().any(|(one, other)| {
-            let link = self.facts().record(&DUPLICATES, one);
-            link.is_some_and(|link| link.latest(&format!("{DISTINCT_FROM}{other}")).is_some())
-        })
     }
 }

@@ -33,13 +33,14 @@ const WEIGHT_MIN: f64 = 0.0001;
 pub(super) struct Grouping {
     pub(super) principals: BTreeMap<String, String>,
     duplicates: BTreeMap<String, Vec<String>>,
+    links: BTreeMap<String, String>,
 }
 
 impl Grouping {
     /// Follows each link to its end. Of links in a circle, which concurrent confirmations can
     /// make, the lowest id is the end.
     pub(super) fn new(links: &BTreeMap<String, String>) -> Self {
-        let mut grouping = Self::default();
+        let mut grouping = Self { links: links.clone(), ..Self::default() };
         for id in links.keys() {
             let (mut path, mut end) = (vec![id], id);
             while let Some(next) = links.get(end) {
@@ -61,6 +62,13 @@ impl Grouping {
     /// The survivor under which `id` is listed.
     pub(super) fn principal<'a>(&'a self, id: &'a str) -> &'a str {
         self.principals.get(id).map_or(id, String::as_str)
+    }
+
+    /// Whether the links from `id` to its principal lead through `other`.
+    pub(super) fn leads_through(&self, id: &str, other: &str) -> bool {
+        let next =
+            |at: &&str| self.principals.get(*at).and(self.links.get(*at)).map(String::as_str);
+        std::iter::successors(Some(id), next).any(|at| at == other)
     }
 
     pub(super) fn duplicates(&self, id: &str) -> &[String] {
@@ -89,6 +97,8 @@ impl Groups {
             };
             let mut links: BTreeMap<_, _> =
                 scan(facts, DUPLICATES, None).filter_map(link).collect();
+            // A confirmation takes back the rejections that it has seen, and loses to the rest.
+            links.retain(|id, other| !are_distinct(facts, id, other));
             let all = links.len();
             // Nobody may be folded into a survivor that cannot be shown.
             links.retain(|id, other| sighting(facts, id).and(sighting(facts, other)).is_some());
@@ -101,6 +111,19 @@ impl Groups {
 
 pub(super) fn sighting(facts: &Facts, id: &str) -> Option<Sighting> {
     Sighting::read(&facts.record(&SURVIVORS, id)?)
+}
+
+/// The slot in a survivor's link that says that `other` is a different person.
+pub(super) fn distinct_from(other: &str) -> String {
+    format!("!{other}")
+}
+
+pub(super) fn is_rejected(facts: &Facts, id: &str, other: &str) -> bool {
+    facts.record(&DUPLICATES, id).is_some_and(|link| link.latest(&distinct_from(other)).is_some())
+}
+
+pub(super) fn are_distinct(facts: &Facts, one: &str, other: &str) -> bool {
+    is_rejected(facts, one, other) || is_rejected(facts, other, one)
 }
 
 /// Folds duplicates, each with its link, into their principal.

@@ -8,7 +8,7 @@ use muster::facts::{Facts, Record};
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
-use super::groups::Grouping;
+use super::groups::{self, Grouping};
 use super::record::Sighting;
 use super::{Status, Suggestion};
 use crate::Rescue;
@@ -63,7 +63,9 @@ impl Neighbours {
         };
         for id in stale {
             let mut pairs = self.spots.get(&id).map(|spot| self.pairs_of(spot)).unwrap_or_default();
-            pairs.retain(|pair| !rescue.are_distinct(&pair.survivor, &pair.duplicate));
+            pairs.retain(|pair| {
+                !groups::are_distinct(rescue.facts(), &pair.survivor, &pair.duplicate)
+            });
             match pairs.is_empty() {
                 true => self.pairs.remove(&id),
                 false => self.pairs.insert(id, pairs),

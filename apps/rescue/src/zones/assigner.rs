@@ -11,11 +11,12 @@ use tokio::sync::broadcast::Receiver;
 use tokio::time::{Instant, sleep};
 
 use super::plan::{self, Searcher, Searchers, Task};
+use super::reassignment::HeldApart;
 use super::{Zone, ZoneStatus};
 use crate::kind::ZONES;
 use crate::{Fraction, Rescue};
 
-const KIND: &str = "zone";
+pub(super) const KIND: &str = "zone";
 /// Parts the names of several nodes in one claim's holder.
 const NAME_SEPARATOR: &str = ",";
 /// How long a burst of changes may gather before a round.
@@ -29,8 +30,9 @@ pub(crate) async fn assign(rescue: Rescue) {
     let (node, decisions) = (rescue.node(), rescue.node().decisions());
     let (mut members, mut leadership) = (node.members(), decisions.leadership());
     let (mut facts, mut claims) = (node.facts().subscribe(), decisions.subscribe());
-    let mut assigner =
-        Assigner { rescue: &rescue, decisions, cut_off_at: None, side: BTreeSet::new() };
+    let (side, unmoved) = Default::default();
+    let mut assigner = Assigner { rescue: &rescue, decisions, cut_off_at: None, side, unmoved };
+    let mut held_apart = HeldApart::default();
     loop {
         let has_zones = node.facts().count(&ZONES) > 0;
         tokio::select! {
@@ -44,6 +46,9 @@ pub(crate) async fn assign(rescue: Rescue) {
         sleep(SETTLE).await;
         (facts, claims) = (facts.resubscribe(), claims.resubscribe());
         assigner.note_side();
+        if has_zones {
+            held_apart.review(&rescue);
+        }
         if decisions.leads(KIND)
             && let Err(error) = assigner.round().await
         {
@@ -71,6 +76,8 @@ struct Assigner<'a> {
     cut_off_at: Option<Instant>,
     /// The nodes that have been alive with this one since it was cut off.
     side: BTreeSet<String>,
+    /// The zones that the last round could not move. They must not go unsearched meanwhile.
+    unmoved: BTreeSet<String>,
 }
 
 impl Assigner<'_> {
@@ -86,7 +93,7 @@ impl Assigner<'_> {
         }
     }
 
-    async fn round(&self) -> Result<(), DecisionError> {
+    async fn round(&mut self) -> Result<(), DecisionError> {
         let searchers = self.searchers();
         let mut zones = self.rescue.zones(None, usize::MAX).items;
         zones.retain(|zone| zone.status == ZoneStatus::Open);
@@ -104,24 +111,30 @@ impl Assigner<'_> {
             let can_move = has_regions && self.decisions.has_quorum(&resource(&zone.id));
             let region =
                 can_move.then(|| plan::region(&task, zone.region.as_deref(), &searchers, &loads));
-            match region.flatten() {
-                Some(region) => {
-                    *loads.entry(region.clone()).or_default() += 1;
-                    transfers.push((zone.id, region));
-                }
-                None => owned.entry(zone.region).or_default().push((task, (zone.id, claim))),
+            let region = region.flatten();
+            if let Some(region) = region.clone() {
+                *loads.entry(region.clone()).or_default() += 1;
+                transfers.push((zone.id.clone(), region));
+            }
+            if region.is_none() || self.unmoved.contains(&zone.id) {
+                owned.entry(zone.region).or_default().push((task, (zone.id, claim)));
             }
         }
         for (region, zones) in owned {
+            // A node of another region gets a zone only from an operator.
             let mut searchers = searchers.clone();
-            searchers.retain(|_, one| region.as_ref().is_none_or(|region| *region == one.region));
+            for one in searchers.values_mut() {
+                one.available &= region.as_ref().is_none_or(|region| *region == one.region);
+            }
             self.claim(zones, &searchers).await?;
         }
         self.release_closed().await?;
+        self.unmoved.clear();
         for (id, region) in transfers {
             // One region that is out of reach must not hold up the others.
             if let Err(error) = self.decisions.transfer(&resource(&id), &region).await {
                 tracing::debug!(%error, zone = id, region, "a zone waits for its region");
+                self.unmoved.insert(id);
             }
         }
         Ok(())

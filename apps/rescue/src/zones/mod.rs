@@ -2,6 +2,7 @@
 
 mod assigner;
 mod plan;
+mod reassignment;
 mod record;
 mod request;
 
@@ -101,7 +102,9 @@ impl Rescue {
             decisions.local_holder(&resource).filter(|_| zone.status == ZoneStatus::Open)
         {
             zone.assigned = assigner::holders(&claim);
-            zone.standing = Some(claim.standing);
+            // A quorum that is out of reach may have given the zone to another node since.
+            let is_current = decisions.has_quorum(&resource);
+            zone.standing = Some(if is_current { claim.standing } else { Standing::Provisional });
         }
         Some(zone)
     }

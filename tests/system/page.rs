@@ -11,9 +11,9 @@ fn a_report_on_one_page_reaches_another_through_a_cut_and_a_heal() {
     cluster[2].settings.push("web.map=area.pmtiles".into());
     cluster.start_all();
     cluster.await_ready();
-    let urls = cluster.running().map(|node| {
-        format!("http://{}/#token={}", node.address, node.token.as_deref().unwrap())
-    });
+    let urls = cluster
+        .running()
+        .map(|node| format!("http://{}/#token={}", node.address, node.token.as_deref().unwrap()));
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/system/page.cjs");
     assert!(Command::new("node").arg(script).args(urls).status().unwrap().success());
 

@@ -1,5 +1,4 @@
 //! What the simulations share.
-#![allow(dead_code, unused_imports, reason = "filled in while its users are written")]
 
 use std::time::Duration;
 

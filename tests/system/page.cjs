@@ -19,6 +19,10 @@ async function open(browser, address, viewport) {
     "request",
     (request) => new URL(request.url()).origin === address.origin || faults.push(request.url()),
   );
+  page.on(
+    "response",
+    (reply) => reply.url().includes("/assets/") && !reply.ok() && faults.push(reply.url()),
+  );
   await page.goto(address.href);
   return page;
 }
@@ -63,7 +67,10 @@ async function aCutIsSaidAndHealed(desk, phone) {
   await sees(phone, "No contact with n1.");
   await report(desk, "Immediate", "38.8899, -77.0349", "stairwell");
   await sees(desk, "1 report has not left this node.");
+  await press(desk, "See which");
+  await sees(desk, "The search hides 2 of 3.");
   await survivor(desk, "stairwell").getByText("Not sent yet").waitFor();
+  await press(desk, "Clear it");
   await survivor(phone, "leg").click();
   await phone.getByLabel("Immediate").check();
   await press(phone, "Save changes");
@@ -74,7 +81,7 @@ async function aCutIsSaidAndHealed(desk, phone) {
   await survivor(phone, "stairwell").waitFor();
   await survivor(desk, "leg").getByText("Immediate").waitFor();
   await desk
-    .getByText(/cut off|Not sent yet/)
+    .getByText(/cut off|Not sent yet/i)
     .first()
     .waitFor({ state: "detached" });
   await survivor(desk, "leg").click();
@@ -94,7 +101,9 @@ async function zonesClaimsAndDuplicatesWork(desk, phone) {
   await desk.getByLabel("Name").fill(NOTE);
   await desk.getByLabel("n3").check();
   await press(desk, "Save zone");
-  await phone.locator(".zone-label", { hasText: `${NOTE}n3` }).waitFor({ state: "attached" });
+  await phone
+    .locator(".zone-label", { hasText: `${NOTE}assigned: n3` })
+    .waitFor({ state: "attached" });
 
   await press(phone, "Claims");
   await press(phone, "Claim a resource");
@@ -105,6 +114,7 @@ async function zonesClaimsAndDuplicatesWork(desk, phone) {
   await desk.locator(".claim", { hasText: "held by team-b" }).getByText("Final").waitFor();
 
   await report(phone, "Immediate", "38.8899, -77.0349", "again");
+  await desk.locator(".pin[data-pile='×2']").waitFor();
   await desk.locator("#tabs").getByText("Review").click();
   await desk
     .locator(".pair", { hasText: "again" })
@@ -123,7 +133,9 @@ async function aTypedTokenSignsInAndTheMapFileShows(page) {
   await press(page, "Sign in");
   await survivor(page, "cellar").waitFor();
   const tile = page.locator("canvas.leaflet-tile-loaded").first();
-  const colour = await tile.evaluate((canvas) => [...canvas.getContext("2d").getImageData(9, 9, 1, 1).data]);
+  const colour = await tile.evaluate((canvas) => [
+    ...canvas.getContext("2d").getImageData(9, 9, 1, 1).data,
+  ]);
   assert.deepEqual(colour, [0xbc, 0xd7, 0xe6, 0xff]);
 }
 

@@ -24,9 +24,9 @@ macro_rules! assets {
 
 pub(crate) fn router() -> Router<App> {
     let own = assets!(
-        "api.js" "basemap.js" "claims.js" "dom.js" "icon.svg" "layers.js" "main.js" "map.js"
-        "network.js" "notices.js" "page.css" "position.js" "review.js" "sheet.js" "state.js"
-        "survivors.js" "triage.js" "vector-tile.js" "zones.js"
+        "api.js" "basemap.js" "claims.js" "crowding.js" "dom.js" "icon.svg" "layers.js" "main.js"
+        "map.css" "map.js" "network.js" "notices.js" "page.css" "position.js" "review.js"
+        "sheet.js" "state.js" "survivors.js" "triage.js" "vector-tile.js" "zones.js"
     );
     // This crate is used only because it ships Leaflet, so that the build needs no Node.js.
     let others = [

@@ -1,6 +1,8 @@
 // The node's HTTP API. The token travels in a header, so no other site can act with it.
 
 const TIMEOUT_MS = 15_000;
+/** The node says something on an event stream every 15 seconds. */
+const SILENCE_MS_MAX = 40_000;
 const PAGE_ITEMS = 10_000;
 
 /** A reply with an error status. */
@@ -100,7 +102,7 @@ export async function follow(signal, handle) {
   const { body } = await request("/v1/events", { signal });
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
   let rest = "";
-  for (let chunk; (chunk = await reader?.read()) && !chunk.done; ) {
+  for (let chunk; reader && !(chunk = await readOrGiveUp(reader)).done; ) {
     const events = (rest + chunk.value).split("\n\n");
     rest = events.pop() ?? "";
     for (const lines of events.map((event) => event.split("\n"))) {
@@ -110,4 +112,14 @@ export async function follow(signal, handle) {
       if (name && data) handle(name, JSON.parse(data));
     }
   }
+}
+
+/**
+ * A connection can die without a word, as when a phone moves to another access point.
+ * @param {ReadableStreamDefaultReader<string>} reader
+ * @returns {Promise<ReadableStreamReadResult<string>>}
+ */
+function readOrGiveUp(reader) {
+  const timer = setTimeout(() => reader.cancel(), SILENCE_MS_MAX);
+  return reader.read().finally(() => clearTimeout(timer));
 }

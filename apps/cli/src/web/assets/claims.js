@@ -42,10 +42,11 @@ function row({ resource, holder, token, standing }) {
       el("b", {}, resource),
       `held by ${holder}`,
       provisional ? tag("Provisional", "warning") : tag("Final"),
+      el("span", { className: "spacer" }),
+      button("Release", release),
     ),
     provisional &&
       hint("Another team may have been given it too. That is settled when the nodes meet."),
-    button("Release", release),
   );
 }
 

@@ -1,9 +1,10 @@
 // Survivors, zones, markers, nodes and links on the map.
 
+import { countPiles, fitLabels } from "./crowding.js";
 import { el } from "./dom.js";
 import { map, pick, setExtent } from "./map.js";
 import { CONTACT, airtimeUsed } from "./network.js";
-import { hooks } from "./sheet.js";
+import { isInUse } from "./sheet.js";
 import { state } from "./state.js";
 import { openSurvivor } from "./survivors.js";
 import { byUrgency, symbol, TRIAGES } from "./triage.js";
@@ -16,6 +17,11 @@ const SURVIVORS_MAX = 2000;
 
 /** @type {Map<string, L.Layer>} What is on the map, by all that decides its look. */
 let drawn = new Map();
+/** @type {WeakMap<L.Layer, {label: HTMLElement, bounds: L.LatLngBounds}>} */
+const labels = new WeakMap();
+/** @type {WeakSet<L.Layer>} The pins of those who are still on site. */
+const waiting = new WeakSet();
+map.on("zoomend", uncrowd);
 const overflow = el("p", { className: "notice warning overflow", hidden: true });
 map.getContainer().append(overflow);
 
@@ -42,6 +48,7 @@ export function drawMap() {
     next.set(key, next.get(key) ?? drawn.get(key) ?? make().addTo(map));
   }
   drawn.forEach((layer, key) => next.has(key) || layer.remove());
+  const changed = next.size !== drawn.size || [...next.keys()].some((key) => !drawn.has(key));
   drawn = next;
 
   const bounds = L.latLngBounds([]);
@@ -50,6 +57,14 @@ export function drawMap() {
     else if (layer instanceof L.GeoJSON) bounds.extend(layer.getBounds());
   }
   setExtent(bounds);
+  if (changed) uncrowd();
+}
+
+/** @returns {void} */
+function uncrowd() {
+  const layers = [...drawn.values()];
+  fitLabels(layers.flatMap((layer) => labels.get(layer) ?? []));
+  countPiles(layers.filter((layer) => layer instanceof L.Marker).filter((it) => waiting.has(it)));
 }
 
 /**
@@ -63,9 +78,9 @@ function survivor({ id, lat, lon, triage, status }) {
     const icon = L.divIcon({ html, className: "pin", iconSize: [28, 28] });
     const zIndexOffset = active ? 1000 * (TRIAGES.length - TRIAGES.indexOf(triage)) : 0;
     const title = `Survivor: ${active ? triage : status}`;
-    return tappable(L.marker([lat, lon], { icon, zIndexOffset, title, keyboard: false }), () =>
-      openSurvivor(id),
-    );
+    const pin = L.marker([lat, lon], { icon, zIndexOffset, title, keyboard: false });
+    if (active) waiting.add(pin);
+    return tappable(pin, () => openSurvivor(id));
   };
   return [["survivor", id, lat, lon, triage, status], make];
 }
@@ -80,7 +95,9 @@ function zone(zone) {
     const layer = L.geoJSON(geometry, {
       style: { className: `zone-shape ${status} ${standing}`, bubblingMouseEvents: false },
     });
-    const label = el("span", {}, el("b", {}, name || id), searchers(zone));
+    const prefix = status === "open" && zone.assigned.length > 0 && "assigned: ";
+    const label = el("span", {}, el("b", {}, name || id), prefix, searchers(zone));
+    labels.set(layer, { label, bounds: layer.getBounds() });
     const icon = L.divIcon({ html: label, className: "zone-label", iconSize: [0, 0] });
     // In the corner, because survivors tend to be in the middle.
     layer.addLayer(
@@ -119,10 +136,10 @@ function marker({ name, note, geometry }) {
 function node({ name, lat, lon }) {
   const contact = state.status?.members.find((member) => member.name === name)?.state ?? "dead";
   const own = name === state.status?.node;
-  const remark = own ? " (this node)" : contact === "alive" ? "" : `: ${CONTACT[contact]}`;
+  const remark = own ? "this node" : contact === "alive" ? "" : CONTACT[contact];
   const make = () => {
     const icon = L.divIcon({
-      html: el("span", {}, name + remark),
+      html: el("span", {}, name, remark && el("small", {}, remark)),
       className: `node-label ${own ? "own" : contact}`,
       iconSize: [0, 0],
     });
@@ -155,11 +172,13 @@ function links() {
 }
 
 /**
- * While a form wants a place, a tap on anything gives it that place and opens nothing.
+ * While a form is in use, a tap on anything only offers it that place.
  * @param {L.Layer} layer
  * @param {() => void} open
  * @returns {L.Layer}
  */
 function tappable(layer, open) {
-  return layer.on("click", ({ latlng }) => (hooks.pick && !hooks.update ? pick(latlng) : open()));
+  return layer.on("click", ({ originalEvent }) =>
+    isInUse() ? pick(map.mouseEventToLatLng(originalEvent)) : open(),
+  );
 }

@@ -2,7 +2,7 @@
 
 import { call, signIn } from "./api.js";
 import { claimList } from "./claims.js";
-import { button, byId, el, fill, hint } from "./dom.js";
+import { button, byId, el, fill, hint, tag } from "./dom.js";
 import { drawMap } from "./layers.js";
 import { loadBasemap } from "./map.js";
 import { networkList } from "./network.js";
@@ -43,7 +43,7 @@ function render() {
 
   document.title = `Muster ${status.node}`;
   fill(byId("node"), status.node);
-  fill(byId("contact"), link === "live" ? contactSummary(status) : "Not live");
+  fill(byId("contact"), link === "live" ? contactSummary(status) : tag("Not live", "danger"));
   fill(byId("tabs"), Object.keys(TABS).map(tabButton));
   // The triage list keeps its own element, so that its search box keeps the cursor.
   const content = TABS[tab]?.();

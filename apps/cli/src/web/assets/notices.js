@@ -1,9 +1,10 @@
 // What a person must know before trusting the map, in plain words above it.
 
 import { call } from "./api.js";
-import { button, count, el } from "./dom.js";
+import { button, count, el, tag } from "./dom.js";
 import { airtimeUsed } from "./network.js";
 import { refresh, state } from "./state.js";
+import { searchUnsent } from "./survivors.js";
 
 const NAMES_MAX = 6;
 const AIRTIME_HIGH = 0.8;
@@ -51,7 +52,8 @@ export function notices(showTab) {
       notice(
         "warning",
         `${count(unsent, "report has", "reports have")} not left this node.`,
-        "Nobody else knows yet. If it is urgent, pass it on by voice.",
+        "Nobody else knows yet. If it is urgent, pass it on by voice. ",
+        button("See which", () => (searchUnsent(), showTab("Survivors")), "link"),
       ),
     provisional.length > 0 &&
       notice(
@@ -80,9 +82,11 @@ export function notices(showTab) {
 /**
  * How many of the other nodes are in contact, for the header.
  * @param {Status} status
- * @returns {string}
+ * @returns {Child}
  */
-export function contactSummary({ members, node }) {
+export function contactSummary(status) {
+  if (isCutOff(status)) return tag("Cut off", "danger");
+  const { members, node } = status;
   const others = members.filter((member) => member.name !== node);
   const alive = others.filter((member) => member.state === "alive").length;
   return others.length
@@ -92,16 +96,33 @@ export function contactSummary({ members, node }) {
 
 /**
  * @param {Status} status
+ * @returns {Status["members"]}
+ */
+function expected({ members, node }) {
+  return members.filter((member) => member.name !== node && member.state !== "left");
+}
+
+/**
+ * @param {Status} status
+ * @returns {boolean}
+ */
+function isCutOff(status) {
+  const others = expected(status);
+  const unlinked = status.links.every((link) => link.neighbours.length === 0);
+  return others.length > 0 && (unlinked || others.every((member) => member.state !== "alive"));
+}
+
+/**
+ * @param {Status} status
  * @returns {Child}
  */
-function contactNotice({ members, node, quorum, links }) {
-  const others = members.filter((member) => member.name !== node && member.state !== "left");
-  const silent = others.filter((member) => member.state !== "alive").map((member) => member.name);
+function contactNotice(status) {
+  const { quorum } = status;
+  const silent = expected(status)
+    .filter((member) => member.state !== "alive")
+    .map((member) => member.name);
   const decisions = quorum ? "" : " No final decision can be made from here.";
-  if (
-    others.length > 0 &&
-    (silent.length === others.length || links.every((link) => link.neighbours.length === 0))
-  ) {
+  if (isCutOff(status)) {
     return notice(
       "danger",
       "This node is cut off.",

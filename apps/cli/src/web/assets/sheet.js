@@ -6,6 +6,16 @@ import { button, byId, describe, el } from "./dom.js";
 
 /** @type {Hooks} What the open sheet does on a tap on the map, on news and on closing. */
 export let hooks = {};
+let edited = false;
+byId("sheet").addEventListener("input", () => (edited = true));
+
+/**
+ * Whether the open sheet holds work that opening another would lose.
+ * @returns {boolean}
+ */
+export function isInUse() {
+  return edited || Boolean(hooks.pick && !hooks.update);
+}
 
 /**
  * @param {string} title
@@ -31,6 +41,7 @@ export function openSheet(title, content, own = {}) {
 export function closeSheet() {
   hooks.close?.();
   hooks = {};
+  edited = false;
   byId("sheet").replaceChildren();
   show(false);
 }

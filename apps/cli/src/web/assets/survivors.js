@@ -9,11 +9,12 @@ import { ago, refresh, state } from "./state.js";
 import { TRIAGES, byUrgency, named, symbol } from "./triage.js";
 
 const ROWS_MAX = 200;
+const UNSENT = "Not sent yet";
 /** @type {[string, string][]} */
 const STATUSES = [
-  ["active", "Still there"],
+  ["active", "Still on site"],
   ["rescued", "Rescued"],
-  ["false-positive", "Nobody there"],
+  ["false-positive", "False alarm"],
 ];
 
 const search = el("input", {
@@ -24,7 +25,7 @@ const search = el("input", {
 });
 const rows = el("div", {});
 const tally = el("div", { className: "tally" });
-const panel = el("div", {}, tally, search, rows);
+const panel = el("div", {}, el("h3", {}, "Still on site"), tally, search, rows);
 
 /** @returns {HTMLElement} */
 export function survivorList() {
@@ -38,17 +39,24 @@ export function survivorList() {
         "span",
         { className: number ? "" : "none" },
         symbol(triage),
-        el("b", {}, String(number)),
-        triage,
+        el("span", {}, el("b", {}, String(number)), triage),
       );
     }),
   );
   const wanted = search.value.trim().toLowerCase();
   const found = all.filter((it) =>
-    `${it.note} ${it.id} ${it.reported_by} ${it.triage}`.toLowerCase().includes(wanted),
+    `${it.note} ${it.id} ${it.reported_by} ${it.triage} ${it.has_left_node ? "" : UNSENT}`
+      .toLowerCase()
+      .includes(wanted),
   );
   fill(
     rows,
+    wanted &&
+      all.length > found.length &&
+      hint(
+        `The search hides ${all.length - found.length} of ${all.length}. `,
+        button("Clear it", () => searchFor(""), "link"),
+      ),
     found.slice(0, ROWS_MAX).map(survivorRow),
     found.length > ROWS_MAX &&
       hint(`${found.length - ROWS_MAX} more are not listed. Search to find them.`),
@@ -56,6 +64,23 @@ export function survivorList() {
       hint(all.length ? "Nobody matches the search." : "Nobody has been reported to this node."),
   );
   return panel;
+}
+
+/**
+ * Narrows the list to the reports that have not left this node.
+ * @returns {void}
+ */
+export function searchUnsent() {
+  searchFor(UNSENT);
+}
+
+/**
+ * @param {string} text
+ * @returns {void}
+ */
+function searchFor(text) {
+  search.value = text;
+  refresh();
 }
 
 /**
@@ -134,6 +159,7 @@ export function openSurvivor(id) {
  */
 function summary(survivor) {
   const { status, source, confidence, uncertainty_m: uncertainty, duplicates } = survivor;
+  const [reported, assessed] = [survivor.reported_at, survivor.assessed_at].map(ago);
   const alone = state.status?.members.length === 1;
   return [
     el(
@@ -141,7 +167,7 @@ function summary(survivor) {
       { className: "line" },
       named(survivor.triage),
       status !== "active" && tag(new Map(STATUSES).get(status) ?? status, "done"),
-      !survivor.has_left_node && !alone && tag("Not sent yet", "warning"),
+      !survivor.has_left_node && !alone && tag(UNSENT, "warning"),
       survivor.disputed && tag("Assessments differ", "warning"),
       survivor.distrusted && tag("From a distrusted node", "warning"),
       source === "sensor" &&
@@ -152,7 +178,10 @@ function summary(survivor) {
     el(
       "span",
       { className: "hint" },
-      `${survivor.position}${uncertainty ? ` ±${uncertainty} m` : ""} · found ${ago(survivor.reported_at)} by ${survivor.reported_by}`,
+      `${survivor.position}${uncertainty ? ` ±${uncertainty} m` : ""} · id ${survivor.id}`,
+      el("br", {}),
+      `Reported ${reported} at ${survivor.reported_by}`,
+      assessed !== reported && `, assessed ${assessed}`,
     ),
   ];
 }
@@ -172,7 +201,8 @@ async function showHistory(parent, { id, duplicates }) {
         "p",
         { className: `line ${replaced ? "replaced" : ""}` },
         named(triage),
-        `${source} at ${node}, ${ago(at)}${replaced ? " (replaced)" : ""}`,
+        el("span", { className: "hint" }, `${ago(at)}, by a ${source} at ${node}`),
+        replaced && tag("Replaced"),
       ),
     );
   const undo = duplicates.map((duplicate) =>

@@ -50,3 +50,10 @@ pub(crate) fn quote(value: &str) -> String {
 pub(crate) fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{fffe}' | '\u{ffff}')
 }
+
+/// Whether `separator` stands in a typed number where it could set off the thousands.
+pub(crate) fn may_have_thousands(typed: &str, separator: char) -> bool {
+    typed.split_once(separator).is_some_and(|(whole, rest)| {
+        !whole.starts_with('0') && rest.chars().take_while(char::is_ascii_digit).count() == 3
+    })
+}

@@ -46,7 +46,11 @@ impl Format {
 
     /// The format that a file's content shows, whatever its name says.
     pub(crate) fn of(text: &str) -> Self {
-        let text = text.trim_start();
+        let mut text = text.trim_start();
+        // JSON has no comments, but its reader is the one to say so.
+        while text.starts_with("//") {
+            text = text.split_once('\n').unwrap_or_default().1.trim_start();
+        }
         match text.chars().next() {
             Some('{') => Self::GeoJson,
             Some('[') if text[1..].trim_start().starts_with(['{', ']']) => Self::GeoJson,

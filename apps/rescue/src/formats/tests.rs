@@ -86,11 +86,26 @@ fn a_table_means_the_same_however_it_was_saved() {
 }
 
 #[test]
-fn a_code_page_is_read_only_when_something_names_it() {
+fn a_distance_may_have_spaces_between_its_thousands_or_three_decimals() {
+    let table = "lat;lon;triage;uncertainty_m\n1,5;2;red;1\u{a0}500\n1.5;2;red;1.500";
+    let distances = reports(table).into_iter().map(|report| report.uncertainty.map(f64::from));
+    assert_eq!(distances.collect::<Vec<_>>(), [Some(1500.0), Some(1.5)]);
+}
+
+#[test]
+fn a_code_page_is_read_when_it_is_named_or_plainly_western() {
     let latin = |text: &str| text.chars().map(|c| c as u8).collect::<Vec<_>>();
-    assert!(batch(latin(TABLE)).err().unwrap().contains("--encoding"));
-    let options = ImportOptions { encoding: "windows-1252".parse().ok(), format: None };
-    assert_eq!(Batch::read(&latin(TABLE), &options, &|_| ()).unwrap().items[0].1, items(TABLE)[0]);
+    assert_eq!(reports(latin(TABLE)), reports(TABLE));
+    assert!(batch(latin(TABLE)).unwrap().notices[0].message.contains("read as windows-1252"));
+
+    let noted = |note: &[u8]| [b"lat,lon,triage,note\n1,2,red,", note].concat();
+    let [russian, polish, damaged] = [&b"\xe4\xee\xec"[..], b"ma\xb3y", b"Caf\xc3\xa9 \xe9"];
+    for note in [russian, polish, damaged] {
+        assert!(batch(noted(note)).err().unwrap().contains("--encoding"), "{note:?}");
+    }
+    let options = ImportOptions { encoding: "windows-1251".parse().ok(), format: None };
+    let named = Batch::read(&noted(russian), &options, &|_| ()).unwrap();
+    assert_eq!(named.items[0].1, items(noted("дом".as_bytes()))[0]);
     let declared = export(Format::Gpx, &reports(TABLE)).replace("UTF-8", "ISO-8859-1");
     assert_eq!(reports(latin(&declared)), reports(TABLE));
 }
@@ -131,6 +146,8 @@ fn every_problem_is_named_with_its_line() {
         ("lat,lon (°W),triage\n1,2,red".into(), "no header names the position"),
         ("lat,lon,triage,confidence\n1,2,red,85".into(), "0.85 or 85%"),
         ("lat;lon;triage;uncertainty_m\n1;2;red;1,500".into(), "thousands"),
+        ("lat;lon;triage;uncertainty_m\n1,5;2;red;1.500".into(), "thousands"),
+        ("// exported today\n{\"features\": []}".into(), "line 1: this is not JSON"),
         (
             feature(r#""geometry": null, "properties": {"triage": "red"}"#),
             "line 2: feature 1: it has a triage",

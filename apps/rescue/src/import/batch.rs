@@ -1,10 +1,10 @@
 use std::collections::BTreeMap;
 
 use muster::facts::key_from_bytes;
-use muster::text::{Encoding, TextError, decode};
 
+use super::decode::Decoded;
 use super::item::{Item, Reading};
-use super::{FEATURES_MAX, IMPORT_BYTES_MAX, ImportError, ImportOptions, Notice, Problem};
+use super::{FEATURES_MAX, ImportError, ImportOptions, Notice, Problem};
 use crate::error::invalid;
 use crate::formats::{Feature, Fields};
 use crate::text::quote;
@@ -42,11 +42,14 @@ impl<'a> Batch<'a> {
     ) -> Result<Self, ImportError> {
         let whole =
             |cause: Invalid| ImportError::Problems(vec![Problem { line: None, cause: cause.0 }]);
-        let text = text_of(bytes, options.encoding).map_err(whole)?;
+        let Decoded { text, guess } = Decoded::of(bytes, options.encoding).map_err(whole)?;
         let format = options.format.unwrap_or_else(|| Format::of(&text));
         let (items, notices, problems, ids, repeats, unkept, label) = Default::default();
         let mut batch =
             Self { format, items, notices, problems, ids, repeats, unkept, label, progress };
+        if let Some((line, guess)) = guess {
+            batch.notice(line, guess);
+        }
         let fatal = format.read(&text, &mut batch).err();
         batch.problems.extend(fatal);
         if let Some(line) = batch.unkept.values().min().copied() {
@@ -178,41 +181,4 @@ pub(crate) fn derived_id(content: &[u8], index: usize) -> String {
     let mut hasher = blake3::Hasher::new_derive_key("muster rescue id v1");
     hasher.update(&(index as u64).to_be_bytes()).update(content).finalize_xof().fill(&mut bytes);
     key_from_bytes(bytes)
-}
-
-/// A file's text, with Unix line ends.
-fn text_of(bytes: &[u8], encoding: Option<Encoding>) -> Result<String, Invalid> {
-    if bytes.len() > IMPORT_BYTES_MAX {
-        return Err(invalid!("a file may have at most {} MiB; split it", IMPORT_BYTES_MAX >> 20));
-    }
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xd0\xcf\x11\xe0") {
-        return Err(invalid!(
-            "this is a workbook or an archive: save a sheet as CSV, or unzip a KMZ"
-        ));
-    }
-    let text =
-        decode(bytes, encoding.or_else(|| declared_encoding(bytes))).map_err(
-            |error| match error {
-                TextError::CodePage { .. } => {
-                    invalid!("{error}; name the encoding, as in --encoding windows-1252")
-                }
-                other => invalid!("{other}"),
-            },
-        )?;
-    // DOS programs end a file with Ctrl-Z.
-    let text = text
-        .trim_end_matches('\x1a')
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace('\r', "\n");
-    if text.trim().is_empty() { Err(invalid!("the file is empty")) } else { Ok(text) }
-}
-
-/// The code page in an XML declaration. One that can be read as ASCII is not UTF-16, whatever it says.
-fn declared_encoding(bytes: &[u8]) -> Option<Encoding> {
-    let declaration =
-        bytes.trim_ascii_start().strip_prefix(b"<?xml")?.split(|byte| *byte == b'>').next()?;
-    let (_, rest) = str::from_utf8(declaration).ok()?.split_once("encoding")?;
-    let name = rest.split(['"', '\'']).nth(1)?;
-    name.parse().ok().filter(|_| !name.to_lowercase().starts_with("utf"))
 }

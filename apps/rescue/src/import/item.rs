@@ -4,7 +4,7 @@ use super::names;
 use crate::error::invalid;
 use crate::formats::{Feature, Fields};
 use crate::slots::{Value, join, pack};
-use crate::text::{check_id, fold, quote, tidy};
+use crate::text::{check_id, fold, may_have_thousands, quote, tidy};
 use crate::{
     Fraction, Geometry, Invalid, Kind, Metres, NewMarker, NewZone, Position, Report, Triage,
 };
@@ -195,12 +195,14 @@ fn take_fraction(fields: &mut Fields, keys: &[&str]) -> Result<Option<Fraction>,
 
 fn number(typed: &str) -> Result<f64, Invalid> {
     let typed = typed.trim();
-    if typed.split_once(',').is_some_and(|(whole, rest)| rest.len() == 3 && !whole.starts_with('0'))
-    {
+    if may_have_thousands(typed, ',') {
         return Err(invalid!(
             "{} could have a decimal comma or a thousands separator",
             quote(typed)
         ));
     }
-    typed.replace(',', ".").parse().map_err(|_| invalid!("{} is not a number", quote(typed)))
+    let spaces = [' ', '\u{a0}', '\u{202f}'];
+    let grouping = spaces.into_iter().find(|space| may_have_thousands(typed, *space));
+    let plain = typed.replacen(grouping.as_slice(), "", 1).replace(',', ".");
+    plain.parse().map_err(|_| invalid!("{} is not a number", quote(typed)))
 }

@@ -1,6 +1,7 @@
 //! Importing a file: all of it or none, and the same on every node.
 
 mod batch;
+mod decode;
 mod item;
 pub(crate) mod names;
 

@@ -32,7 +32,7 @@ pub(super) const NAME: &[&str] = &["name", "title", "label"];
 pub(super) const NOTE: &[&str] =
     &["note", "notes", "description", "desc", "remarks", "comment", "comments", "cmt"];
 pub(super) const CONFIDENCE: &[&str] = &["confidence", "conf"];
-pub(super) const UNCERTAINTY: &[&str] = &["uncertaintym", "accuracym"];
+pub(crate) const UNCERTAINTY: &[&str] = &["uncertaintym", "accuracym"];
 
 const LATITUDE: &[&str] = &["latitude", "lat", "latdd", "latdeg", "gpslatitude", "gpslat"];
 const LONGITUDE: &[&str] =

@@ -7,7 +7,7 @@ use rows::Rows;
 use super::{Feature, Fields};
 use crate::error::invalid;
 use crate::import::{Batch, names};
-use crate::text::{fold, quote};
+use crate::text::{fold, may_have_thousands, quote};
 use crate::{Geometry, Invalid, Notation, Problem, Triage};
 
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
@@ -150,7 +150,20 @@ fn feature(columns: &[String], cells: &[String]) -> Result<Feature, Invalid> {
         let unguarded = cell.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS));
         fields.push(column, unguarded.unwrap_or(cell));
     }
+    check_thousands(&fields, cells)?;
     let position =
         names::take_position(&mut fields)?.ok_or_else(|| invalid!("the row has no position"))?;
     Ok(Feature { geometry: Some(Geometry::Point(position)), fields })
+}
+
+/// Beside decimal commas, `1.500` is as likely to be 1,500 metres as one and a half.
+fn check_thousands(fields: &Fields, cells: &[String]) -> Result<(), Invalid> {
+    let has_decimal_comma =
+        |cell: &String| cell.contains(',') && cell.replace(',', ".").parse::<f64>().is_ok();
+    let distance = names::UNCERTAINTY.iter().find_map(|key| fields.get(key)).unwrap_or_default();
+    if may_have_thousands(distance, '.') && cells.iter().any(has_decimal_comma) {
+        let distance = quote(distance);
+        return Err(invalid!("{distance} could have a decimal point or a thousands separator"));
+    }
+    Ok(())
 }

@@ -54,7 +54,8 @@ pub(super) fn clock(clock: &Value) -> String {
     if clock["dated"] != true {
         return "no node's clock has been set".to_owned();
     }
-    let offset = clock["offset_ms"].as_f64().unwrap_or(0.0) / 1000.0;
+    // Through a whole number, so that no "-0.000" is shown.
+    let offset = clock["offset_ms"].as_f64().unwrap_or(0.0).round() as i64 as f64 / 1000.0;
     format!("{offset:+.3} s from the mesh's time, which follows {}", text(&clock["source"]))
 }
 
@@ -104,7 +105,11 @@ pub(super) fn text(value: &Value) -> String {
     match value {
         Value::String(text) => plain(text),
         Value::Array(all) if !all.is_empty() => all.iter().map(text).collect::<Vec<_>>().join(" "),
-        Value::Null | Value::Array(_) => "none".to_owned(),
+        Value::Object(all) if !all.is_empty() => {
+            let pairs = all.iter().map(|(key, value)| format!("{} {}", plain(key), text(value)));
+            pairs.collect::<Vec<_>>().join(", ")
+        }
+        Value::Null | Value::Array(_) | Value::Object(_) => "none".to_owned(),
         other => other.to_string(),
     }
 }

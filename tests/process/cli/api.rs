@@ -78,7 +78,8 @@ fn events_resume_where_they_left_off() {
 fn the_api_is_served_over_tls_too() {
     let mut cluster = Cluster::init("single-room", 1, &[]);
     let node = &mut cluster[0];
-    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    // An ephemeral port could go to another test's connection before the node binds it.
+    let address = std::net::SocketAddr::new(node.address.ip(), node.address.port() + 2);
     node.settings.push(format!("api.tls={{listen='{address}', certificate='c.pem', key='k.pem'}}"));
     muster(&["run", node.path(), "--set", &node.settings[1]]).fails(1, &["c.pem"]);
     let made = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();

@@ -32,7 +32,9 @@ fn imported_zones_go_to_live_nodes_and_move_when_one_is_killed() {
     cluster.nodes.iter_mut().find(|node| node.name == victim).unwrap().kill();
     for node in cluster.running() {
         until("its zone moves", || !holders(node).contains(&victim));
-        assert_eq!(column(node, "/v1/zones", "standing"), json!(["final", "final"]));
+        until("the move is final", || {
+            column(node, "/v1/zones", "standing") == json!(["final", "final"])
+        });
     }
 }
 

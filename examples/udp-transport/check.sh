@@ -44,11 +44,15 @@ done
 folder() {
     (cd "$checkout" && cargo metadata --no-deps --format-version 1) | sed -E "s/.*\"$1\":\"([^\"]*)\".*/\1/"
 }
-export CARGO_TARGET_DIR=$(folder target_directory) CARGO_BUILD_BUILD_DIR=$(folder build_directory)
+CARGO_TARGET_DIR=$(folder target_directory)
+CARGO_BUILD_BUILD_DIR=$(folder build_directory)
+export CARGO_TARGET_DIR CARGO_BUILD_BUILD_DIR
 cp -r "$checkout"/examples/udp-transport/{Cargo.toml,src,tests,udp-floor.toml} "$scratch"
 cp -r "$checkout"/{Cargo.lock,.cargo} "$scratch"
 cd "$scratch"
 sed -i "s|\"\.\./\.\./|\"$checkout/|" Cargo.toml
+# The checkout's tests turn this feature on, and without it several libraries would differ.
+echo 'zerocopy = { version = "0.8", features = ["derive"] }' >>Cargo.toml
 sed -n '/^\[profile/,$p' "$checkout/Cargo.toml" >>Cargo.toml
 
 # An integration test has cargo build the binary too.

@@ -27,7 +27,13 @@ mod web;
 pub use commands::main;
 pub use profiles::loader;
 // The linker drops a plugin that nothing mentions.
-use {
-    muster_consensus_raft as _, muster_consensus_ring as _, muster_membership as _,
-    muster_storage as _, muster_transport_libp2p as _, muster_transport_lora as _,
-};
+#[cfg(feature = "raft")]
+use muster_consensus_raft as _;
+#[cfg(feature = "ring")]
+use muster_consensus_ring as _;
+use muster_membership as _;
+use muster_storage as _;
+#[cfg(feature = "libp2p")]
+use muster_transport_libp2p as _;
+#[cfg(feature = "lora")]
+use muster_transport_lora as _;

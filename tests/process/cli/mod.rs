@@ -4,4 +4,5 @@ mod api;
 mod cluster;
 mod demo;
 mod reference;
+mod restore;
 mod setup;

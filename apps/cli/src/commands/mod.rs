@@ -7,6 +7,7 @@ mod doctor;
 mod init;
 mod motions;
 mod plugins;
+#[cfg(feature = "lora")]
 mod radio;
 mod recovery;
 mod rescue;
@@ -63,6 +64,7 @@ enum Command {
     Decisions(decisions::Command),
     #[command(flatten)]
     Sim(sim::Command),
+    #[cfg(feature = "lora")]
     #[command(flatten)]
     Radio(radio::Command),
     #[command(flatten)]
@@ -91,6 +93,7 @@ impl Command {
             Self::Rescue(command) => command.run(),
             Self::Decisions(command) => command.run(),
             Self::Sim(command) => command.run(),
+            #[cfg(feature = "lora")]
             Self::Radio(command) => command.run(),
             Self::Motions(command) => command.run(),
             Self::Trust(command) => command.run(),

@@ -1,16 +1,19 @@
 //! Real nodes in one process, with sample data.
 
 mod controls;
+#[cfg(feature = "lora")]
 mod radio;
 mod sample;
 mod stage;
 mod story;
 
 use anyhow::{Context as _, ensure};
+#[cfg(feature = "lora")]
 use muster_transport_lora::LoraConfig;
 
 use self::stage::Stage;
 use self::story::Story;
+#[cfg(feature = "lora")]
 use super::radio::Bench;
 use super::{Usage, init};
 use crate::deployment::Deployment;
@@ -44,11 +47,17 @@ impl Demo {
             let dir = tempfile::Builder::new().prefix("muster-demo-").tempdir();
             let dir = dir.context("cannot make a temporary folder")?;
             let folders = deployment.write(dir.path())?;
+            #[cfg(feature = "lora")]
             let bench = match LoraConfig::of(&folders[0].profile(&self.set)?) {
                 Some(config) => Some(Bench::open(&config, folders.len(), Some(dir.path())).await?),
                 None => None,
             };
-            let stage = Stage::new(folders, &self.set, bench)?;
+            let stage = Stage::new(
+                folders,
+                &self.set,
+                #[cfg(feature = "lora")]
+                bench,
+            )?;
             let outcome = tokio::select! {
                 () = stop.cancelled() => Ok(()),
                 () = process::hangup() => Ok(()),

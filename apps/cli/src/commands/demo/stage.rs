@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::controls;
 use crate::api::App;
+#[cfg(feature = "lora")]
 use crate::commands::radio::Bench;
 use crate::folder::NodeFolder;
 use crate::server::Server;
@@ -16,6 +17,7 @@ use crate::server::Server;
 pub(super) struct Stage {
     seats: Vec<Seat>,
     /// A modem for each node, where the profile has radios.
+    #[cfg(feature = "lora")]
     bench: Option<Bench>,
     /// The nodes that are cut off from the rest.
     side: Mutex<BTreeSet<usize>>,
@@ -34,11 +36,13 @@ impl Stage {
     pub(super) fn new(
         folders: Vec<NodeFolder>,
         settings: &[String],
-        bench: Option<Bench>,
+        #[cfg(feature = "lora")] bench: Option<Bench>,
     ) -> anyhow::Result<Arc<Self>> {
         let seat = |(node, folder): (usize, NodeFolder)| {
             let loader = settings.iter().fold(folder.loader(), |loader, it| loader.set(it));
+            #[cfg(feature = "lora")]
             let ports = bench.iter().map(|bench| bench.radios()[node].port());
+            #[cfg(feature = "lora")]
             let loader =
                 ports.fold(loader, |it, port| it.set(&format!("transport.lora.port={port}")));
             let profile = loader.set("api.drill=true").load()?;
@@ -46,7 +50,13 @@ impl Stage {
             Ok(Seat { name, folder, profile, server: Mutex::default() })
         };
         let seats = folders.into_iter().enumerate().map(seat).collect::<anyhow::Result<_>>()?;
-        Ok(Arc::new(Self { seats, bench, side: Mutex::default(), changing: Default::default() }))
+        Ok(Arc::new(Self {
+            seats,
+            #[cfg(feature = "lora")]
+            bench,
+            side: Mutex::default(),
+            changing: Default::default(),
+        }))
     }
 
     pub(super) fn nodes(&self) -> std::ops::Range<usize> {
@@ -65,6 +75,7 @@ impl Stage {
         &self.seats[node].folder
     }
 
+    #[cfg(feature = "lora")]
     pub(super) fn bench(&self) -> Option<&Bench> {
         self.bench.as_ref()
     }
@@ -124,6 +135,7 @@ impl Stage {
     }
 
     fn apply_cuts(&self) {
+        #[cfg(feature = "lora")]
         if let Some(bench) = &self.bench {
             bench.air().set_apart(self.side.lock().iter().copied());
         }

@@ -37,12 +37,15 @@ impl<'a> Story<'a> {
             stage.nodes().len(),
         ))?;
         let mut story = Self { stage, chapter: 0 };
+        #[cfg(feature = "lora")]
         let start = tokio::time::Instant::now();
+        #[cfg(feature = "lora")]
         stage.bench().map_or(Ok(()), |bench| story.line_up(bench))?;
         let leader = story.start().await?;
         let witness = usize::from(leader == 0);
         let url = stage.url(witness).context("a node has been stopped")?;
         say(format_args!("Watch on {}'s page: {url}", stage.name(witness)))?;
+        #[cfg(feature = "lora")]
         if let Some(bench) = stage.bench() {
             return story.on_the_air(bench, start).await.map(|()| url);
         }

@@ -3,6 +3,7 @@
 mod chaos;
 mod collections;
 mod decisions;
+#[cfg(feature = "lora")]
 mod radio;
 mod rescue;
 mod seeds;
@@ -149,7 +150,14 @@ impl Sim {
 
 /// The testkit's lines, and those of the application and plugins.
 fn vocabulary() -> Vocabulary {
-    let topics = [rescue::add, collections::add, decisions::add, radio::add, trust::add];
+    let topics = [
+        rescue::add,
+        collections::add,
+        decisions::add,
+        #[cfg(feature = "lora")]
+        radio::add,
+        trust::add,
+    ];
     topics.into_iter().fold(Vocabulary::new(crate::loader()), |vocabulary, add| add(vocabulary))
 }
 

@@ -1,32 +1,26 @@
 //! Backup, restore and the recovery of a lost quorum.
 
+#[cfg(feature = "raft")]
+mod quorum;
+
 use std::fs;
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, anyhow, bail, ensure};
+use anyhow::{Context as _, anyhow, ensure};
 use muster::Context;
 use muster::plugin::{Batch, StateStore};
 use muster::runtime::Environment;
-use muster_consensus_raft::recovery::{self, Standing};
 use serde_json::json;
 use ureq::http::Method;
 
 use crate::backup::Backup;
 use crate::client::Target;
-use crate::folder::NodeFolder;
+use crate::folder::{NodeFolder, random};
 use crate::{output, process};
 
 /// The file in the data folder by which a process holds the node.
 const LOCK_FILE: &str = "running";
-
-const RISKS: &str = "\
-Recovery makes this node the only voter, and its log the group's whole history.
-- Final decisions that this node never received are lost. Two teams may then hold one claim.
-- If the other voters are only cut off, they go on deciding, and all that they decide is
-  dropped when they meet this node.
-- Run it on one node only: of those that are left, the one with the highest term, then index.
-Survivors and other facts are not at risk.";
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -45,16 +39,8 @@ pub(super) enum Command {
         target: Target,
     },
     /// Make a stopped node the only voter, when the quorum is gone for good
-    Recover {
-        /// The Raft group, for a node that is in several
-        #[arg(long)]
-        group: Option<u8>,
-        /// Accept the risks, which are shown without this
-        #[arg(long)]
-        yes: bool,
-        #[command(flatten)]
-        target: Target,
-    },
+    #[cfg(feature = "raft")]
+    Recover(quorum::Recover),
 }
 
 impl Command {
@@ -62,7 +48,8 @@ impl Command {
         match self {
             Self::Backup { file, target } => backup(&file, &target),
             Self::Restore { file, target } => restore(&file, &target),
-            Self::Recover { group, yes, target } => recover(group, yes, &target),
+            #[cfg(feature = "raft")]
+            Self::Recover(command) => command.run(),
         }
     }
 }
@@ -102,9 +89,9 @@ fn restore(file: &Path, target: &Target) -> anyhow::Result<()> {
     with_store(&folder, draft.path(), async |_, store| {
         store.commit(backup.batch()).await?;
         let mut marks = Batch::new();
-        for standing in recovery::standings(store).await? {
-            recovery::order_rejoin(standing.group, &mut marks);
-        }
+        muster::collections::mark_restored(&mut marks, u64::from_be_bytes(random()?));
+        #[cfg(feature = "raft")]
+        quorum::order_rejoin(store, &mut marks).await?;
         Ok(store.commit(marks).await?)
     })?;
     let kept = set_data_aside(&folder).context("cannot move the old data aside")?;
@@ -116,46 +103,6 @@ fn restore(file: &Path, target: &Target) -> anyhow::Result<()> {
     target.print(&json!({ "node": node, "rows": rows, "old_data": kept }), |_| {
         format!("restored {rows} rows of {node}; once started, it fetches the rest from its peers")
     })
-}
-
-fn recover(group: Option<u8>, accepted: bool, target: &Target) -> anyhow::Result<()> {
-    let folder = target.folder()?;
-    let _lock = folder.lock().context("stop the node first")?;
-    let standing = with_store(&folder, &folder.data_dir(), async |context, store| {
-        let standings = recovery::standings(store).await?;
-        for Standing { group, term, index, voters, .. } in &standings {
-            let voters: Vec<_> = voters.iter().map(|node| context.roster().name(*node)).collect();
-            let voters = output::plain(voters.join(", "));
-            output::message(format_args!(
-                "group {group}: term {term}, index {index}, voters {voters}"
-            ));
-        }
-        let standing = choose(standings, group)?;
-        output::message(RISKS);
-        ensure!(accepted, "nothing was changed; add --yes to go ahead");
-        let mut order = Batch::new();
-        recovery::order_refound(standing.group, &mut order);
-        store.commit(order).await?;
-        Ok(standing)
-    })?;
-    let Standing { group, term, index, .. } = standing;
-    target.print(&json!({ "group": group, "term": term, "index": index }), |_| {
-        format!(
-            "start the node; it will lead group {group}, and the others will join by themselves"
-        )
-    })
-}
-
-fn choose(mut standings: Vec<Standing>, group: Option<u8>) -> anyhow::Result<Standing> {
-    standings.retain(|standing| group.is_none_or(|group| group == standing.group));
-    match (standings.pop(), group) {
-        (Some(only), _) if standings.is_empty() => Ok(only),
-        (Some(_), _) => {
-            bail!("name the group that has lost its quorum with --group; 0 is the fleet's")
-        }
-        (None, Some(group)) => bail!("this node is not in group {group}"),
-        (None, None) => bail!("this node has never run raft, so it has nothing to recover"),
-    }
 }
 
 /// Opens the store that the node's profile names, in `data_dir`, for the length of `work`.

@@ -126,8 +126,11 @@ impl Session {
             self.driver.poll(out);
         } else if watch.greetings < GREETINGS_MAX {
             watch.check_at = now + GREETING_INTERVAL;
+            // A new greeting would start a slow answer again from its beginning.
+            if watch.greetings == 0 || !spoke {
+                self.driver.greet(out);
+            }
             watch.greetings += 1;
-            self.driver.greet(out);
         } else {
             return Err(format!(
                 "nothing there completes the handshake of {:?} firmware; check `port`, `modem`, \
@@ -153,7 +156,9 @@ impl Session {
                 // A kernel that is this far behind loses frames, as the link itself may.
                 let _ = self.received.try_send(frame);
             }
-            Event::Reset => (state.ready, watch.check_at) = (false, Instant::now()),
+            Event::Reset => {
+                (state.ready, watch.spoke, watch.check_at) = (false, false, Instant::now());
+            }
             Event::Refused(cause) => return Err(cause),
             Event::Dropped(cause) => {
                 let message = format!("the radio at {port} dropped a frame: {cause}");
@@ -178,6 +183,7 @@ fn explain(error: io::Error) -> String {
         ErrorKind::PermissionDenied => {
             "this user may not open the port; on most systems, join the group `dialout`".into()
         }
+        ErrorKind::ResourceBusy => "another program has the port open; stop that one".into(),
         _ => format!("{error}; is it plugged in and switched on?"),
     }
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use muster::Context;
 use muster::plugin::{
     Batch, BuildError, Frame, Neighbour, SendError, StateStore, Transport, TransportEvent,
     TransportSetup,
 };
+use muster::{Context, Lane};
 use parking_lot::Mutex;
 use rand::Rng as _;
 use serde_json::{Map, Value, json};
@@ -28,7 +28,11 @@ use crate::{LoraConfig, ModemKind};
 /// One ledger for each band, under the band's lowest frequency.
 const LEDGERS: &str = "lora.airtime";
 const RECEIVED_MAX: usize = 256;
-const NOT_READY_RETRY: Duration = Duration::from_secs(1);
+/// How soon a frame tries again while the modem is out of use.
+const RETRY_MIN: Duration = Duration::from_millis(500);
+const RETRY_MAX: Duration = Duration::from_secs(3);
+/// Data waits for a modem however long it is away. A beacon that had would vouch for the dead.
+const CONTROL_WAIT_MAX: Duration = Duration::from_secs(10);
 /// The slots for which a modem listens before it sends on a quiet channel, at most.
 const CONTENTION_SLOTS: u32 = 16;
 /// How often a frame's wait is prolonged because others took the channel first.
@@ -75,6 +79,7 @@ pub(crate) async fn start(
         started: (Instant::now(), ledger.booked_at()),
         ledger: Mutex::new(ledger),
         modem,
+        missed_since: Mutex::default(),
         requests,
         received: received.into(),
     }))
@@ -90,6 +95,8 @@ struct Radio {
     started: (Instant, Duration),
     ledger: Mutex<Ledger>,
     modem: Arc<Mutex<ModemState>>,
+    /// When a frame first found the modem out of use.
+    missed_since: Mutex<Option<Instant>>,
     requests: mpsc::Sender<Request>,
     received: tokio::sync::Mutex<mpsc::Receiver<Bytes>>,
 }
@@ -103,9 +110,8 @@ impl Transport for Radio {
             return Err(SendError::Failed(format!("a frame has 1 to {limit} bytes, not {length}")));
         } else if self.requests.is_closed() {
             return Err(closed());
-        } else if !self.modem.lock().ready {
-            return Err(SendError::RetryAfter(NOT_READY_RETRY));
         }
+        self.check_modem(frame.lane)?;
         let airtime = self.config.airtime(length);
         self.book(&frame, airtime).await?;
         self.requests.send(Request::Transmit(frame.bytes)).await.map_err(|_| closed())?;
@@ -143,6 +149,21 @@ impl Transport for Radio {
 impl Radio {
     fn clock(&self) -> Duration {
         self.started.1 + self.started.0.elapsed()
+    }
+
+    fn check_modem(&self, lane: Lane) -> Result<(), SendError> {
+        let (ready, mut missed_since) = (self.modem.lock().ready, self.missed_since.lock());
+        if ready {
+            *missed_since = None;
+            return Ok(());
+        }
+        let waited = missed_since.get_or_insert_with(Instant::now).elapsed();
+        Err(match lane {
+            Lane::Control if waited > CONTROL_WAIT_MAX => {
+                SendError::Failed("the radio is out of use".into())
+            }
+            _ => SendError::RetryAfter((waited / 8).clamp(RETRY_MIN, RETRY_MAX)),
+        })
     }
 
     /// Puts the airtime on disk before it is used, so that no crash forgets it.

@@ -8,12 +8,25 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 
-fn converges_and_survives_unplugging(modem: &str, more: &[&str]) {
-    let mut modems = Modems::start(&[&["--modem", modem], more].concat());
+/// Seven times the usual speed, for tests that would otherwise wait for the air a second time.
+const FAST: [&str; 4] = [
+    "transport.lora.region=us",
+    "transport.lora.frequency_hz=915000000",
+    "transport.lora.bandwidth_hz=500000",
+    "transport.lora.spreading_factor=7",
+];
+
+fn as_flags<'a>(settings: &[&'a str]) -> Vec<&'a str> {
+    settings.iter().flat_map(|setting| ["--set", setting]).collect()
+}
+
+fn converges_and_survives_unplugging(modem: &str, more: &[&str], settings: &[&str]) {
+    let mut modems = Modems::start(&[&["--modem", modem], more, &as_flags(settings)].concat());
     let mut cluster = Cluster::init("radio-team", 3, &[]);
     for (node, port) in cluster.nodes.iter_mut().zip(&modems.ports) {
         node.settings.push(format!("transport.lora.modem={modem}"));
         node.settings.push(format!("transport.lora.port={port}"));
+        node.settings.extend(settings.iter().map(|setting| setting.to_string()));
     }
     cluster.start_all();
     cluster.await_ready();
@@ -68,23 +81,37 @@ fn settle(cluster: &Cluster, resource: &str) {
 
 #[test]
 fn three_nodes_work_through_rnodes() {
-    converges_and_survives_unplugging("rnode", &[]);
+    converges_and_survives_unplugging("rnode", &[], &[]);
 }
 
 #[test]
 fn three_nodes_work_through_meshtastic_nodes() {
-    converges_and_survives_unplugging("meshtastic", &[]);
+    converges_and_survives_unplugging("meshtastic", &[], &[]);
 }
 
 #[test]
 fn three_nodes_work_through_meshtastic_nodes_over_tcp() {
-    converges_and_survives_unplugging("meshtastic", &["--tcp"]);
+    converges_and_survives_unplugging("meshtastic", &["--tcp"], &FAST);
 }
 
 #[test]
 fn the_demo_ends_with_equal_digests() {
-    let story = muster(&["demo", "radio-team", "--exit"]).ok();
+    let story = muster(&[&["demo", "radio-team", "--exit"], &as_flags(&FAST)[..]].concat()).ok();
     for words in ["EMULATED", "granted, provisional", "out of use", "the same facts", "AIRTIME"] {
         assert!(story.contains(words), "{words:?} is not in:\n{story}");
     }
+}
+
+#[test]
+fn a_second_node_leaves_a_port_that_is_in_use_alone() {
+    let modems = Modems::start(&[]);
+    let mut cluster = Cluster::init("radio-team", 2, &[]);
+    for node in &mut cluster.nodes {
+        node.settings.push(format!("transport.lora.port={}", modems.ports[0]));
+    }
+    cluster.start_all();
+    let warns = |node: &Node| node.status()["warnings"].to_string().contains("another program");
+    until("one node finds the port taken", || {
+        cluster.running().filter(|it| warns(it)).count() == 1
+    });
 }

@@ -54,4 +54,5 @@ pub(crate) mod lora {
     pub(crate) const CODING_RATE: u32 = 5;
     pub(crate) const REGION: u32 = 7;
     pub(crate) const TX_ENABLED: u32 = 9;
+    pub(crate) const OVERRIDE_FREQUENCY: u32 = 14;
 }

@@ -5,6 +5,9 @@ use super::schema::lora;
 use crate::airtime::Modulation;
 use crate::{LoraConfig, Region};
 
+/// The node holds a frequency as a 32-bit float of megahertz.
+const FREQUENCY_TOLERANCE_HZ: u32 = 1000;
+
 /// Meshtastic's number and name for a region.
 pub(crate) fn region_code(region: Region) -> Option<(u32, &'static str)> {
     match region {
@@ -27,6 +30,15 @@ pub(super) fn verify(settings: &Fields, config: &LoraConfig) -> Result<(), Strin
     }
     if settings.number(lora::TX_ENABLED) == 0 {
         return Err("it may not transmit; set lora.tx_enabled on the radio".into());
+    }
+    // An override can leave the region's band for one with a lower duty limit.
+    let megahertz = f32::from_bits(settings.number(lora::OVERRIDE_FREQUENCY));
+    let hertz = (f64::from(megahertz) * 1e6) as u32;
+    if megahertz != 0.0 && hertz.abs_diff(config.frequency_hz) > FREQUENCY_TOLERANCE_HZ {
+        return Err(format!(
+            "it is held to {megahertz} MHz, which is not the profile's frequency_hz; change that, \
+             or set lora.override_frequency to 0 on the radio"
+        ));
     }
     match modulation(settings) {
         None => Err("it uses a preset that this release does not know".into()),
@@ -64,6 +76,11 @@ fn modulation(settings: &Fields) -> Option<Modulation> {
         15 => (8, 15, 6),
         16 => (9, 500, 5),
         _ => return None,
+    };
+    // The firmware prefers a stored coding rate to the preset's, if it is the slower one.
+    let coding_rate = match settings.number(lora::CODING_RATE) {
+        stored @ 5..=8 => coding_rate.max(stored as u8),
+        _ => coding_rate,
     };
     // The field holds whole kilohertz.
     let fractional = [7800, 10_400, 15_600, 20_800, 31_250, 41_700, 62_500];

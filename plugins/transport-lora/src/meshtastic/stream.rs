@@ -1,10 +1,14 @@
 //! Meshtastic's framing: `94 C3`, a length, a protobuf. There is no escaping and no checksum.
 
 use super::protobuf::{Fields, Writer};
+use super::schema::{from_radio, to_radio};
 
 const START: [u8; 2] = [0x94, 0xc3];
 const HEADER_BYTES: usize = 4;
 const MESSAGE_BYTES_MAX: usize = 512;
+/// The fields that hold a message, in either direction. A frame that was cut short takes in the
+/// start of the next one, and only a look inside these shows that.
+const NESTED: [u32; 3] = [to_radio::PACKET, from_radio::PACKET, from_radio::CONFIG];
 /// Wakes a sleeping node, and ends any header that it was reading.
 pub(crate) const WAKE_UP: [u8; 32] = [0xc3; 32];
 
@@ -57,8 +61,12 @@ fn read(bytes: &[u8]) -> Attempt<'_> {
     let length = usize::from(u16::from_be_bytes([*high, *low]));
     match body.get(..length).map(Fields::parse) {
         _ if length > MESSAGE_BYTES_MAX => Attempt::Noise,
-        Some(Some(fields)) => Attempt::Message(fields, HEADER_BYTES + length),
-        Some(None) => Attempt::Noise,
+        Some(Some(fields)) if is_sound(&fields) => Attempt::Message(fields, HEADER_BYTES + length),
+        Some(_) => Attempt::Noise,
         None => Attempt::Partial,
     }
+}
+
+fn is_sound(fields: &Fields) -> bool {
+    NESTED.iter().filter_map(|field| fields.bytes(*field)).all(|it| Fields::parse(it).is_some())
 }

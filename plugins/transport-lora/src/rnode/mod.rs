@@ -112,6 +112,10 @@ impl Rnode {
             encode(setting.command, if is_wide(setting) { &bytes } else { &bytes[3..] }, out);
         }
         encode(HOURLY_LIMIT, &self.hourly_limit.to_be_bytes(), out);
+        // The last program's modes last until a reboot, and would hold frames back or garble them.
+        encode(BURST_LIMIT, &[0, 0], out);
+        encode(IMPLICIT_LENGTH, &[0], out);
+        encode(PROMISCUOUS, &[0], out);
         encode(RADIO_STATE, &[1], out);
         for setting in &self.settings {
             encode(setting.command, if is_wide(setting) { &[0; 4] } else { &[QUERY] }, out);

@@ -18,7 +18,8 @@ fn bring_up(detected: &str, applied: &str) -> (Rnode, Output) {
 fn sets_the_radio_with_the_published_bytes() {
     let (_, out) = bring_up(DETECTED, APPLIED);
     let expected = "C0 06 00 C0  C0 01 33 D3 E6 08 C0  C0 02 00 01 E8 48 C0  C0 03 0E C0 \
-                    C0 04 08 C0  C0 05 05 C0  C0 0C 03 E8 C0  C0 06 01 C0";
+                    C0 04 08 C0  C0 05 05 C0  C0 0C 03 E8 C0 \
+                    C0 0B 00 00 C0  C0 09 00 C0  C0 0E 00 C0  C0 06 01 C0";
     assert!(out.bytes.starts_with(&hex(expected)));
     assert_eq!(out.events, [Event::Ready]);
 }

@@ -44,7 +44,7 @@ impl Story<'_> {
         radio.unplug().await;
         let warning = || app.node.status().warnings.into_iter().find(|it| it.code == "radio-down");
         until("the node misses its radio", || warning().is_some()).await?;
-        say(format_args!("It warns: {}.", warning().map(|it| it.message).unwrap_or_default()))?;
+        say(format_args!("It warns: {}", warning().map(|it| it.message).unwrap_or_default()))?;
         for (node, number, triage) in [(0, 3, Triage::Minor), (last, 4, Triage::Immediate)] {
             self.report_on(node, number).await?;
             self.app(node)?.rescue.amend(DISPUTED, Amendment::triage(triage)).await?;

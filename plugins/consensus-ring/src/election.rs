@@ -1,17 +1,19 @@
 //! Who hosts, and when a round is due. There is no I/O here.
 
-use std::collections::BTreeSet;
-use std::time::Duration;
+use std::collections::{BTreeMap, BTreeSet};
 
 use muster::NodeId;
 use muster::plugin::{MemberState, Members};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use crate::timing::Timing;
 use crate::verdict::{Fitness, Generation, Report, Verdict};
 
 /// A round that changes nothing is repeated up to this many doublings later.
 const BACKOFF_DOUBLINGS_MAX: u32 = 6;
+/// How many steps a node may take before their airtime is earned.
+const STEPS_IN_A_BURST: u32 = 3;
 
 /// What goes round the ring.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,28 +25,6 @@ pub(crate) struct Token {
     /// The members that it has yet to visit. The leader is the last.
     pub(crate) ahead: Vec<NodeId>,
     pub(crate) reports: Vec<Report>,
-}
-
-/// The waits of an election, which follow from the ring's size and its slowest round trip.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Timing {
-    /// For changes of membership that come together.
-    settle: Duration,
-    /// For a whole round.
-    round: Duration,
-    period: Duration,
-}
-
-impl Timing {
-    pub(crate) fn new(members: usize, round_trip: Duration, period: Duration) -> Self {
-        let members = members as u32;
-        Self {
-            settle: (round_trip * 8).max(Duration::from_millis(100)),
-            round: (round_trip * 6).max(Duration::from_millis(250)) * (members + 4),
-            // A round is about one round trip for each member, so it takes a thousandth of a link.
-            period: period.max(round_trip * members * 1000),
-        }
-    }
 }
 
 /// Who does what just now.
@@ -95,6 +75,10 @@ pub(crate) struct Election {
     /// When the reason for a round arose, or the last step was taken, and how many were.
     since: Instant,
     steps: u32,
+    /// When the airtime of all steps so far will have been earned.
+    paid_at: Instant,
+    /// Each leader's last attempt that came by.
+    seen: BTreeMap<NodeId, u32>,
 }
 
 impl Election {
@@ -113,6 +97,8 @@ impl Election {
             appealed: false,
             since: now,
             steps: 0,
+            paid_at: now,
+            seen: BTreeMap::new(),
         }
     }
 
@@ -211,6 +197,14 @@ impl Election {
         self.demanded = true;
     }
 
+    /// Whether a token is the first of its attempt to come here. When only an answer is lost, a
+    /// token goes on twice, and the copies would multiply with each member.
+    pub(crate) fn admit(&mut self, token: &Token) -> bool {
+        let leader = token.generation.leader;
+        (leader == self.own || self.members.contains_key(&leader))
+            && self.seen.insert(leader, token.attempt) != Some(token.attempt)
+    }
+
     /// Adds this node's report to a token. If that ends a round that it leads, returns the verdict.
     pub(crate) fn handle_token(
         &mut self,
@@ -277,7 +271,11 @@ impl Election {
             }
             (true, _) => backoff,
         };
-        self.since + wait
+        // In the token's order, so that a round under way gets to each member before it asks.
+        let place = self.ring().iter().filter(|node| **node < self.own).count() as u32;
+        let turn = timing.stagger * if self.leader() == self.own { 0 } else { place };
+        let affordable = self.paid_at.checked_sub(timing.price * (STEPS_IN_A_BURST - 1));
+        (self.since + wait).max(affordable.unwrap_or(self.since)) + turn
     }
 
     pub(crate) fn poll(&mut self, now: Instant, timing: Timing) -> Option<Step> {
@@ -285,6 +283,7 @@ impl Election {
             return None;
         }
         (self.since, self.steps, self.demanded) = (now, self.steps.saturating_add(1), true);
+        self.paid_at = self.paid_at.max(now) + timing.price;
         if self.leader() != self.own {
             return Some(Step::Demand(self.leader()));
         }
@@ -320,6 +319,8 @@ impl Election {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::verdict::tests::example;
 

@@ -14,6 +14,8 @@ mod log;
 mod member;
 mod rounds;
 mod score;
+mod spread;
+mod timing;
 mod verdict;
 mod wire;
 
@@ -28,6 +30,8 @@ use serde::Deserialize;
 
 muster::register!(Registration::consensus::<RingConfig>("ring"));
 
+/// A round's airtime grows with the square of the members.
+const RADIO_MEMBERS_MAX: usize = 30;
 const ROUND_PERIOD_MIN: Duration = Duration::from_secs(1);
 const ROUND_PERIOD_MAX: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -54,6 +58,13 @@ impl ConsensusPlugin for RingConfig {
     fn check(&self, review: &mut Review) {
         if !(ROUND_PERIOD_MIN..=ROUND_PERIOD_MAX).contains(&self.round_period) {
             review.problem("round_period", "it is out of range", "choose from 1s to 7days");
+        }
+        let on_radio = review.links().iter().any(|link| link.broadcast);
+        if let Some(nodes) = review.nodes().filter(|nodes| on_radio && *nodes > RADIO_MEMBERS_MAX) {
+            review.note(format!(
+                "a ring of {nodes} nodes may never finish a round on a radio, which suits \
+                 {RADIO_MEMBERS_MAX}; where nodes only report, use consensus.plugin = \"solo\""
+            ));
         }
     }
 

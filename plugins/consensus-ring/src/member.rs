@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use muster::net::{Channel, ChannelId, Inbox, Messenger, NetError};
+use muster::net::{Channel, ChannelId, Inbox, LinkId, Messenger, NetError};
 use muster::plugin::{
     BuildError, Command, Consensus, ConsensusError, ConsensusSetup, Guarantee, Leadership,
 };
@@ -24,6 +24,9 @@ use crate::wire::{Request, Response, decode, encode};
 /// Beyond this many requests from peers at once, more are dropped.
 const SERVING_MAX: usize = 4096;
 const SERVING_TIME_MAX: Duration = Duration::from_secs(600);
+/// A member beyond a radio's range gets so many times as long to answer: it has to be found first,
+/// and each hop may lose a frame.
+const FAR_PATIENCE: u32 = 6;
 
 /// Clones share the member.
 #[derive(Clone)]
@@ -43,6 +46,8 @@ pub(crate) struct Shared {
     pub(crate) leadership: watch::Sender<Leadership>,
     /// A bit for each of the last 32 requests, set if it got no reply.
     pub(crate) failures: AtomicU32,
+    /// How often the verdict that counts has been heard.
+    pub(crate) copies: parking_lot::Mutex<u32>,
 }
 
 impl std::ops::Deref for Member {
@@ -74,6 +79,7 @@ impl Member {
             roles: watch::Sender::default(),
             leadership: watch::Sender::default(),
             failures: AtomicU32::new(0),
+            copies: 0.into(),
         }));
         member.context.spawn(member.clone().serve_all(inbox));
         member.context.spawn(member.clone().run_rounds(members));
@@ -93,6 +99,9 @@ impl Member {
             false => (Lane::Control, Duration::from_secs(1)),
         };
         let limit = (self.messenger.round_trip(to) * 10 + sending * 10).max(least);
+        let is_far = self.radios().next().is_some()
+            && !self.messenger.neighbours().borrow().contains_key(&to);
+        let limit = if is_far { limit * FAR_PATIENCE } else { limit };
         let sent = Instant::now();
         let response = self.channel.request(to, lane, bytes, limit).await.ok();
         if response.is_none() && self.messenger.last_heard(to).is_none_or(|heard| heard < sent) {
@@ -169,7 +178,9 @@ impl Member {
             let Ok(place) = places.clone().try_acquire_owned() else { continue };
             let member = self.clone();
             self.context.spawn(async move {
-                let response = timeout(SERVING_TIME_MAX, member.serve(message.from, request)).await;
+                let response =
+                    timeout(SERVING_TIME_MAX, member.serve(message.from, message.link, request))
+                        .await;
                 if let Some((reply, response)) = message.reply.zip(response.ok().flatten()) {
                     reply.send(encode(&response));
                 }
@@ -178,14 +189,14 @@ impl Member {
         }
     }
 
-    async fn serve(&self, from: NodeId, request: Request) -> Option<Response> {
+    async fn serve(&self, from: NodeId, link: LinkId, request: Request) -> Option<Response> {
         Some(match request {
             Request::Token(token) => {
                 self.context.spawn(self.clone().handle_token(token));
                 Response::Done
             }
             Request::Announce(announcement) => {
-                self.handle_announcement(announcement);
+                self.overhear(announcement, link);
                 Response::Done
             }
             Request::Demand(theirs) => self.handle_demand(from, theirs),

@@ -1,23 +1,22 @@
 //! Drives the [`Election`]: measures, passes tokens on, and spreads verdicts.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use futures::future::join_all;
 use muster::identity::Role;
-use muster::net::LinkId;
 use muster::plugin::{MemberState, Members};
-use muster::{Context, Lane, NodeId};
+use muster::{Context, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until};
 
-use crate::election::{Election, Falsified, Step, Timing, Token};
+use crate::election::{Election, Falsified, Step, Token};
 use crate::member::{Member, Shared};
 use crate::score::{Metrics, best_link};
+use crate::timing::Timing;
 use crate::verdict::{Announcement, Fitness, Generation, Report};
-use crate::wire::{Request, Response, encode};
+use crate::wire::{Request, Response};
 
 /// Nothing signals a new round trip or a silent member's next frame, so both are looked at.
 const LOOK_INTERVAL: Duration = Duration::from_secs(60);
@@ -87,11 +86,7 @@ impl Member {
                 known.clone_from(&current);
                 self.rounds.update(&self, |it| it.handle_members(current, Instant::now()));
             }
-            let timing = Timing::new(
-                self.ring().len(),
-                self.round_trips().max().unwrap_or_default(),
-                self.rounds.period,
-            );
+            let timing = self.timing();
             let due = self.rounds.election.lock().poll_timeout(timing);
             tokio::select! {
                 biased;
@@ -114,6 +109,9 @@ impl Member {
     }
 
     pub(crate) async fn handle_token(self, mut token: Token) {
+        if !self.rounds.election.lock().admit(&token) {
+            return;
+        }
         let (report, leads) = (self.report(), token.generation.leader == self.context.id());
         let verdict =
             self.rounds.update(&self, |it| it.handle_token(&mut token, report, Instant::now()));
@@ -124,16 +122,19 @@ impl Member {
         }
     }
 
-    pub(crate) fn handle_announcement(&self, announcement: Announcement) {
+    /// Returns whether the verdict is new here, and counts.
+    pub(crate) fn handle_announcement(&self, announcement: Announcement) -> bool {
         if !announcement.is_authentic(self.context.roster()) {
-            return self.context.health().counter("ring_verdicts_rejected").add(1);
+            self.context.health().counter("ring_verdicts_rejected").add(1);
+            return false;
         }
         let leader = announcement.verdict.generation.leader;
         let outcome = self.rounds.update(self, |election| {
-            if election.handle_verdict(&announcement.verdict, Instant::now())? {
+            let counts = election.handle_verdict(&announcement.verdict, Instant::now())?;
+            if counts {
                 *self.rounds.announcement.lock() = Some(announcement);
             }
-            Ok(())
+            Ok(counts)
         });
         if outcome == Err(Falsified) {
             let name = self.context.roster().name(leader);
@@ -141,6 +142,7 @@ impl Member {
             self.context.health().counter("ring_verdicts_rejected").add(1);
             self.context.health().warn("ring-verdict-rejected", &name, message);
         }
+        outcome == Ok(true)
     }
 
     pub(crate) fn handle_demand(&self, from: NodeId, theirs: Option<Generation>) -> Response {
@@ -194,22 +196,15 @@ impl Member {
         }
     }
 
-    /// One frame serves all who share a channel. Any of them that misses it demands it.
-    async fn announce(&self, announcement: Announcement) {
-        self.handle_announcement(announcement.clone());
-        let (mut shared, mut singly) = (BTreeSet::<LinkId>::new(), Vec::new());
+    fn timing(&self) -> Timing {
+        let slowest = self.round_trips().max().unwrap_or_default();
+        let timing = Timing::new(self.ring().len(), slowest, self.rounds.period);
+        let members = self.rounds.election.lock().others().len() + 1;
+        // A gateway whose wires reach everyone has no use for its radio.
         let neighbours = self.messenger.neighbours().borrow().clone();
-        for node in announcement.verdict.reports.iter().map(|report| report.node) {
-            match neighbours.get(&node) {
-                Some(link) if self.messenger.links()[link.0].broadcast => _ = shared.insert(*link),
-                _ => singly.extend(Some(node).filter(|node| *node != self.context.id())),
-            }
-        }
-        let request = Request::Announce(announcement);
-        for link in shared {
-            _ = self.channel.broadcast(link, Lane::Control, encode(&request));
-        }
-        join_all(singly.into_iter().map(|node| self.call(node, &request))).await;
+        let in_use = |id| neighbours.is_empty() || neighbours.values().any(|link| *link == id);
+        let radio = self.radios().find(|(id, _)| in_use(*id));
+        radio.map_or(timing, |(_, link)| timing.on_radio(link, members))
     }
 
     fn doubt_the_silent(&self, mut members: Members) -> Members {

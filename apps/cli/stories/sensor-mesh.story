@@ -3,10 +3,16 @@ profile radio-team
 nodes 127
 patience 6h
 
+# Sensors only report, so they need no ring, whose rounds would outgrow the radio.
+set consensus.plugin=solo
+
 # n1 is the base, on IP alone. Each field of 42 has a gateway near its middle.
 for n1,n19,n61,n103 set transport.libp2p.enabled=true
 for n1,n19,n61,n103 set membership.plugin=swim
 for n1 set transport.lora.enabled=false
+# The uplinks are paid for by the byte.
+for n1,n19,n61,n103 set membership.interval=30s
+set sync.compare_interval=1m
 
 topology n2-n43 | n44-n85 | n86-n127 on lora
 grid n2-n127 7 120

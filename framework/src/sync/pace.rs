@@ -22,7 +22,9 @@ const BACKOFF_DOUBLINGS_MAX: u32 = 5;
 
 /// How long to wait for an answer, when it and its question come to `bytes`.
 pub(super) fn patience(link: &Link, round_trip: Duration, bytes: usize) -> Duration {
-    PATIENCE_MIN + 4 * round_trip + SLOWDOWN_MAX * link.transit(bytes)
+    // A retry on a radio waits for a few round trips, and frames are often lost there.
+    let round_trips = if link.broadcast { 16 } else { 4 };
+    PATIENCE_MIN + round_trips * round_trip + SLOWDOWN_MAX * link.transit(bytes)
 }
 
 /// The most cells to spend on one span.

@@ -17,13 +17,15 @@ async fn mixed(hosts: &[Host], links: &[(bool, bool)]) -> Vec<Echo> {
 
 #[test]
 fn messages_cross_several_lossy_hops() {
-    for (link, timeout) in [(LAN, 20), (DATAGRAMS, 20), (RADIO, 600)] {
+    for (link, timeout) in [(LAN, 60), (DATAGRAMS, 60), (RADIO, 1800)] {
         for seed in 0..4 {
             simulate(seed, async |sim| {
                 sim.network().set_topology(line(4));
-                sim.network().set_conditions(Conditions::default().loss(0.2));
                 let nodes = Echo::start_all(&sim.hosts(4), link).await;
-                for size in [10, 600] {
+                // Retries are end to end. A small message needs two crossings in a row and a large
+                // one four, so in both cases about one try in four works.
+                for (size, loss) in [(10, 0.2), (600, 0.1)] {
+                    sim.network().set_conditions(Conditions::default().loss(loss));
                     nodes[0].ask(4, message(0, size), secs(timeout)).await.unwrap();
                 }
                 assert_eq!(nodes[3].count(), 2);

@@ -59,7 +59,7 @@ fn one_report_among_twelve_sets_off_no_storm() {
         let copies = sent.iter().filter(|frame| frame.bytes.len() >= 60).count();
         println!("the minute after a report: {} frames, {copies} of its size", sent.len());
         assert!(all_know(&cluster, &id));
-        assert!(copies < 12, "a flood would send it twelve times");
+        assert!(copies <= 6, "a flood would send it twelve times");
         assert!(radios.air().load_since(start) < 0.1);
     });
 }
@@ -83,5 +83,67 @@ fn a_flood_of_reports_with_power_cuts_keeps_to_the_duty_limit_and_loses_nothing(
             "3,000 reports cross in {took:.0?}; the fullest hour has {fullest:.1?} of airtime"
         );
         assert!((secs(250)..=HOUR / 10).contains(&fullest));
+    });
+}
+
+/// The table of docs/radio.md.
+#[test]
+#[ignore = "a measurement, of about a minute"]
+fn reports_an_hour() {
+    for (nodes, in_a_line) in [(3, false), (12, false), (30, false), (4, true)] {
+        for hourly in [100, 300, 1000, 2000] {
+            let (mut waits, load) = steady_reports(nodes, in_a_line, hourly);
+            waits.sort();
+            let [median, most, all] = [50, 95, 100].map(|it| waits[(waits.len() - 1) * it / 100]);
+            println!(
+                "{nodes} nodes (line: {in_a_line}), {hourly} an hour: median {median:.0?}, \
+                 95th {most:.0?}, slowest {all:.0?}, {:.0} % of the channel",
+                load * 100.0
+            );
+        }
+    }
+}
+
+/// The nodes take turns to report for an hour, with 10 % loss. Returns how long each report took
+/// to reach all, and the channel's load.
+fn steady_reports(nodes: usize, in_a_line: bool, hourly: u32) -> (Vec<Duration>, f64) {
+    simulate(1, async |sim| {
+        if in_a_line {
+            line(&sim, nodes);
+        }
+        sim.network().set_conditions(muster_testkit::Conditions::default().loss(0.1));
+        let (cluster, radios) = team(&sim, nodes).await;
+        sim.sleep(HOUR / 4).await;
+        let (start, mut load) = (Instant::now(), 0.0);
+        let (mut written, mut waiting, mut waits) = (0, Vec::new(), Vec::new());
+        while waits.len() < hourly as usize {
+            assert!(start.elapsed() < 6 * HOUR, "{} reports never arrived", waiting.len());
+            if written < hourly && start.elapsed() >= HOUR * written / hourly {
+                waiting
+                    .push((report(&cluster, written as usize % nodes + 1).await, Instant::now()));
+                written += 1;
+                if written == hourly {
+                    load = radios.air().load_since(start);
+                }
+            }
+            sim.sleep(millis(500)).await;
+            let arrived = waiting.extract_if(.., |(id, _)| all_know(&cluster, id));
+            waits.extend(arrived.map(|(_, since)| since.elapsed()));
+        }
+        (waits, load)
+    })
+}
+
+#[test]
+fn thirty_nodes_elect_a_host_and_then_leave_the_channel_free() {
+    simulate(1, async |sim| {
+        sim.network().set_conditions(muster_testkit::Conditions::default().loss(0.05));
+        let (cluster, radios) = team(&sim, 30).await;
+        cluster.elect(HOUR / 2).await;
+        sim.sleep(HOUR / 6).await;
+        let start = Instant::now();
+        sim.sleep(HOUR / 6).await;
+        let load = radios.air().load_since(start);
+        assert!(load < 0.1, "they take {load} of the channel");
     });
 }

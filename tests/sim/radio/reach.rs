@@ -82,3 +82,23 @@ fn a_replayed_frame_keeps_no_dead_node_alive() {
         }
     });
 }
+
+#[test]
+fn a_modem_that_returns_after_hours_sends_the_news_and_nothing_stale() {
+    simulate(1, async |sim| {
+        let (cluster, radios) = team(&sim, 3).await;
+        let modem = radios.modem(1).unwrap();
+        modem.unplug().await;
+        cluster.host(3).power_off();
+        let id = report(&cluster, 1).await;
+        sim.sleep(4 * HOUR).await;
+        let start = tokio::time::Instant::now();
+        modem.plug_in();
+        let risen = || cluster.node(2).members().borrow()[&cluster.host(3).id()].is_present();
+        assert_eq!(sim.within(secs(15), risen).await, None);
+        assert!(all_know(&cluster, &id));
+        let sent = radios.air().transmissions_since(start);
+        let bytes: usize = sent.iter().filter(|it| it.station == 1).map(|it| it.bytes.len()).sum();
+        assert!(bytes < 1000, "it sent {bytes} bytes");
+    });
+}

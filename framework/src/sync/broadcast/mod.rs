@@ -1,9 +1,12 @@
 //! Push and comparison on a link where one transmission serves all in range.
 
+mod repeat;
 mod schedule;
 
 use std::sync::Arc;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use rand::RngExt;
 use tokio::sync::Notify;
@@ -16,7 +19,7 @@ use crate::facts::index::Shard;
 use crate::facts::{Entry, Source};
 use crate::net::LinkId;
 use crate::plugin::Link;
-use crate::{Context, NodeId, Priority};
+use crate::{Context, Lane, NodeId, Priority};
 
 /// What framing and sealing add to a frame of entries.
 const FRAMING_BYTES_MAX: usize = 32;
@@ -86,8 +89,17 @@ impl Replicator {
     pub(super) async fn broadcast(self: Arc<Self>, link: LinkId) {
         let broadcaster = &self.broadcasters[&link];
         loop {
-            let Some(deadline) = self.transmit(link, broadcaster) else { return };
-            let _ = tokio::time::timeout_at(deadline, broadcaster.changed.notified()).await;
+            let lanes = Priority::ALL.into_iter().map(Lane::from);
+            let busy: Vec<_> = lanes.filter(|it| self.messenger.backlog(link, *it) > 0).collect();
+            let Some(deadline) = self.transmit(link, broadcaster, &busy) else { return };
+            let mut draining: FuturesUnordered<_> =
+                busy.iter().map(|lane| self.messenger.drained(link, *lane)).collect();
+            tokio::select! {
+                biased;
+                () = broadcaster.changed.notified() => {}
+                Some(()) = draining.next() => {}
+                () = tokio::time::sleep_until(deadline) => {}
+            }
         }
     }
 
@@ -105,8 +117,10 @@ impl Replicator {
                 {
                     schedule.handle_news(Some(Shard::of(entry)), now);
                     match source {
-                        Source::Repaired(_, on) if on == link => {
-                            schedule.handle_fed(Shard::of(entry), now)
+                        Source::Repaired(from, on) if on == link => {
+                            if schedule.handle_fed(Shard::of(entry), now) {
+                                schedule.handle_entry(entry, Some(from), hearers, now);
+                            }
                         }
                         Source::Pushed(from, on) if on == link => {
                             schedule.handle_entry(entry, Some(from), hearers, now)
@@ -119,21 +133,21 @@ impl Replicator {
     }
 
     /// Sends what is due, and returns when more will be.
-    fn transmit(&self, link: LinkId, broadcaster: &Broadcaster) -> Option<Instant> {
+    fn transmit(&self, link: LinkId, broadcaster: &Broadcaster, busy: &[Lane]) -> Option<Instant> {
         let now = Instant::now();
         let mut replica = self.facts.replica();
         let mut schedule = broadcaster.schedule.lock();
         let mut entries = Vec::new();
         let mut announcements = Vec::new();
-        for transmit in
-            schedule.poll(now, |entry| replica.index(Shard::of(entry)).contains(entry.place()))
+        for transmit in schedule
+            .poll(now, busy, |entry| replica.index(Shard::of(entry)).contains(entry.place()))
         {
             match transmit {
                 Transmit::Entry(entry) => entries.push(entry),
                 Transmit::Announce(shard) => announcements.push(Mark::of(&mut replica, shard)),
             }
         }
-        let deadline = schedule.deadline(now);
+        let deadline = schedule.deadline(busy);
         drop((schedule, replica));
         for frame in by_frame(&broadcaster.link, &entries) {
             let _ =

@@ -75,7 +75,7 @@ impl Network {
         }
     }
 
-    fn address(index: usize) -> Ipv4Addr {
+    pub(crate) fn address(index: usize) -> Ipv4Addr {
         Ipv4Addr::new(10, 77, 0, u8::try_from(index + 1).unwrap())
     }
 }

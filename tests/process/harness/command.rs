@@ -1,10 +1,16 @@
+use std::path::PathBuf;
 use std::process::Command;
+use std::sync::OnceLock;
 
 use serde_json::Value;
 
+/// The binary to run, which a benchmark may set before the first use.
+pub(crate) static PROGRAM: OnceLock<PathBuf> = OnceLock::new();
+
 /// The `muster` command, unaffected by the settings of whoever runs the tests.
 pub(crate) fn command() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_muster-under-test"));
+    let program = PROGRAM.get_or_init(|| env!("CARGO_BIN_EXE_muster-under-test").into());
+    let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
         if name.to_string_lossy().starts_with("MUSTER_") && name != "MUSTER_LOG" {
             command.env_remove(name);

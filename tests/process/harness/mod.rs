@@ -17,7 +17,7 @@ use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 pub(crate) use cluster::Cluster;
-pub(crate) use command::{Outcome, command, muster};
+pub(crate) use command::{Outcome, PROGRAM, command, muster};
 pub(crate) use http::{Api, Reply};
 pub(crate) use namespace::Namespace;
 pub(crate) use node::Node;

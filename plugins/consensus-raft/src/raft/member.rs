@@ -7,6 +7,7 @@ use muster::net::{Channel, Messenger};
 use muster::plugin::{
     Batch, BuildError, ConsensusError, ConsensusSetup, Leadership, MemberState, Members, Scan,
 };
+use muster::runtime::Counter;
 use muster::{Context, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -70,7 +71,7 @@ impl Member {
         Ok(Self {
             log: Log::open(tables.clone(), journal.clone(), timing.message_bytes).await?,
             machine: Machine::open(tables.clone(), journal.clone(), machine).await?,
-            view: View::new(timing.patience()),
+            view: View::new(timing.patience(), context.health().counter("raft_terms")),
             group: group.id,
             nodes: Mutex::new(group.nodes),
             past: Mutex::new(past),
@@ -123,14 +124,16 @@ pub(super) fn candidate(context: &Context, life: Life, health: Health) -> Candid
 pub(super) struct View {
     leadership: watch::Sender<Leadership>,
     patience: Duration,
+    /// Counts the terms that this node has seen begin, so that elections show in the metrics.
+    terms: Counter,
     /// Until when an election can be expected to end the present lack of a leader.
     hope: Mutex<Instant>,
 }
 
 impl View {
-    fn new(patience: Duration) -> Self {
+    fn new(patience: Duration, terms: Counter) -> Self {
         let hope = Mutex::new(Instant::now() + patience);
-        Self { leadership: watch::Sender::default(), patience, hope }
+        Self { leadership: watch::Sender::default(), patience, terms, hope }
     }
 
     pub(super) fn subscribe(&self) -> watch::Receiver<Leadership> {
@@ -148,6 +151,7 @@ impl View {
             if shown.leader.is_some() && leader.is_none() {
                 *self.hope.lock() = Instant::now() + self.patience;
             }
+            self.terms.add(u64::from(term > shown.term));
             let changed = (shown.leader, shown.term, &shown.voters) != (leader, term, &voters);
             (shown.leader, shown.quorum) = (leader, leader.is_some());
             (shown.term, shown.voters) = (term, voters);

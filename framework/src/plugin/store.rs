@@ -70,7 +70,16 @@ pub trait StorePlugin: Send + Sync + 'static {
 #[derive(Debug, Clone, Default)]
 pub struct Batch {
     writes: Vec<(Arc<str>, Write)>,
-    relaxed: bool,
+    urgency: Urgency,
+}
+
+/// How soon a batch must be synced, least first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Urgency {
+    Relaxed,
+    Unhurried,
+    #[default]
+    Prompt,
 }
 
 /// One change to a table.
@@ -95,7 +104,13 @@ impl Batch {
 
     /// An empty batch that a power cut may undo, whole, until a later one is synced.
     pub fn relaxed() -> Self {
-        Self { writes: Vec::new(), relaxed: true }
+        Self { writes: Vec::new(), urgency: Urgency::Relaxed }
+    }
+
+    /// Like [`Batch::new`], but a store may hold it back for a few milliseconds, to share a sync
+    /// with a batch that is expected soon.
+    pub fn unhurried() -> Self {
+        Self { writes: Vec::new(), urgency: Urgency::Unhurried }
     }
 
     /// Sets `key` to `value`.
@@ -128,10 +143,10 @@ impl Batch {
         self.push(log, Write::DeleteRange(log_keys(indices)))
     }
 
-    /// Adds the writes of `later`. The result is relaxed only if both were.
+    /// Adds the writes of `later`. The result is synced as soon as either had to be.
     pub fn extend(&mut self, later: Self) -> &mut Self {
         self.writes.extend(later.writes);
-        self.relaxed &= later.relaxed;
+        self.urgency = self.urgency.max(later.urgency);
         self
     }
 
@@ -142,7 +157,12 @@ impl Batch {
 
     /// Whether the batch may be acknowledged before it is synced.
     pub fn is_relaxed(&self) -> bool {
-        self.relaxed
+        self.urgency == Urgency::Relaxed
+    }
+
+    /// Whether the batch must be synced, but [may wait](Batch::unhurried) for another.
+    pub fn is_unhurried(&self) -> bool {
+        self.urgency == Urgency::Unhurried
     }
 
     fn push(&mut self, table: &str, write: Write) -> &mut Self {

@@ -1,4 +1,4 @@
-//! What redb takes for its file.
+//! The store's file: the log's pages, and then what redb takes for a file of its own.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -13,30 +13,65 @@ use redb::{BackendError, StorageBackend};
 
 use super::tables::io_error;
 
-const PAGE_BYTES: usize = 4096;
+pub(super) const PAGE_BYTES: usize = 4096;
+pub(super) const LOG_BYTES: usize = 1 << 20;
 
 /// A file that outlives the databases opened on it, since redb gives up after one failed write.
 #[derive(Debug, Clone)]
 pub(super) struct Disk {
     file: Arc<dyn StorageBackend>,
     pub(super) cache_bytes: usize,
-    _lock: Option<Arc<File>>,
+    handles: Option<Arc<Handles>>,
+}
+
+#[derive(Debug)]
+struct Handles {
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "only Linux takes advice"))]
+    file: File,
+    _lock: File,
 }
 
 impl Disk {
     pub(super) fn new(file: Arc<dyn StorageBackend>, cache_bytes: usize) -> Self {
-        Self { file, cache_bytes, _lock: None }
+        Self { file, cache_bytes, handles: None }
     }
 
-    /// Keeps `lock` for as long as anything can reach the file.
-    pub(super) fn holding(self, lock: File) -> Self {
-        Self { _lock: Some(Arc::new(lock)), ..self }
+    /// Keeps `lock` for as long as anything can reach `file`.
+    pub(super) fn holding(self, file: File, lock: File) -> Self {
+        Self { handles: Some(Arc::new(Handles { file, _lock: lock })), ..self }
+    }
+
+    /// Makes reads come from the device. After a failed sync Linux keeps the pages that it could
+    /// not write, marked clean, and a transaction that never landed would pass for one that did.
+    pub(super) fn forget_cached_pages(&self) {
+        #[cfg(target_os = "linux")]
+        if let Some(handles) = &self.handles {
+            use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
+            let _ = posix_fadvise(&handles.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
+    }
+
+    /// Gives the log real blocks, so that syncing a record changes nothing else on the disk.
+    pub(super) fn blank_log(&self) -> Result<(), StoreError> {
+        let mut starts = (0..LOG_BYTES as u64).step_by(PAGE_BYTES);
+        starts.try_for_each(|start| self.file.write(start, &[0; PAGE_BYTES])).map_err(store_error)
+    }
+
+    pub(super) fn read_log(&self) -> Result<Vec<u8>, StoreError> {
+        let mut pages = vec![0; LOG_BYTES];
+        self.file.read(0, &mut pages).map_err(store_error)?;
+        Ok(pages)
+    }
+
+    /// Writes and syncs.
+    pub(super) fn write_log(&self, start: usize, pages: &[u8]) -> Result<(), StoreError> {
+        self.file.write(start as u64, pages).and_then(|()| self.sync_data()).map_err(store_error)
     }
 
     /// A view whose writes stay in memory. Opening a database writes, so this is how one is read
     /// on a disk that takes no writes.
     pub(super) fn scratch(&self) -> Result<Self, StoreError> {
-        let len = self.file.len().map_err(|error| io_error(io::Error::other(error)))?;
+        let len = self.file.len().map_err(store_error)?;
         let changes = Mutex::new(Changes { len, file_len: len, pages: BTreeMap::new() });
         Ok(Self { file: Arc::new(Scratch { file: self.file.clone(), changes }), ..self.clone() })
     }
@@ -44,15 +79,15 @@ impl Disk {
 
 impl StorageBackend for Disk {
     fn len(&self) -> Result<u64, BackendError> {
-        self.file.len()
+        Ok(self.file.len()?.saturating_sub(LOG_BYTES as u64))
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        self.file.read(offset, out)
+        self.file.read(behind_log(offset), out)
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.file.set_len(len)
+        self.file.set_len(behind_log(len))
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
@@ -60,7 +95,18 @@ impl StorageBackend for Disk {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.file.write(offset, data)
+        self.file.write(behind_log(offset), data)
+    }
+}
+
+fn behind_log(offset: u64) -> u64 {
+    offset.saturating_add(LOG_BYTES as u64)
+}
+
+pub(super) fn store_error(error: BackendError) -> StoreError {
+    match error {
+        BackendError::Io(error) => io_error(error),
+        other => StoreError::Io(other.to_string()),
     }
 }
 

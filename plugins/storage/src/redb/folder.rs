@@ -40,10 +40,8 @@ pub(super) fn open(
             create(folder, cache_bytes)?;
         }
         let file = open_file(&path).map_err(io_error)?;
-        if file.metadata().map_err(io_error)?.len() == 0 {
-            return Err(StoreError::Damaged("the file is empty".into()));
-        }
-        let disk = Disk::new(Arc::new(FileBackend::new(file)), cache_bytes).holding(lock);
+        let backend = FileBackend::new(file.try_clone().map_err(io_error)?);
+        let disk = Disk::new(Arc::new(backend), cache_bytes).holding(file, lock);
         RedbStore::open(disk, health)
     };
     Ok(open().map_err(explain)?)

@@ -2,6 +2,8 @@
 
 mod backend;
 mod folder;
+mod log;
+mod queue;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -22,8 +24,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use self::backend::Disk;
+use self::queue::Queue;
 use self::tables::Tables;
-use self::writer::Queue;
+use self::writer::Writer;
 
 /// Keeps the node's state in one checksummed file in its data folder.
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
@@ -70,14 +73,9 @@ struct RedbStore {
 
 impl RedbStore {
     fn open(disk: Disk, health: Health) -> Result<Self, StoreError> {
-        // A node whose disk is full must still start, to show what it holds and what is wrong.
-        let (tables, failure) = match Tables::open(&disk) {
-            Ok(tables) => (tables, None),
-            Err(StoreError::Full) => (Tables::open(&disk.scratch()?)?, Some(StoreError::Full)),
-            Err(error) => return Err(error),
-        };
-        let current = Arc::new(RwLock::new(Ok(tables)));
-        let queue = Queue::start(disk, current.clone(), failure, health.clone())?;
+        let writer = Writer::open(disk, health.clone())?;
+        let current = writer.current();
+        let queue = Queue::start(writer)?;
         Ok(Self { current, queue, health })
     }
 
@@ -85,6 +83,7 @@ impl RedbStore {
         &self,
         read: impl FnOnce(&Tables) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
+        self.queue.settle().await;
         let current = self.current.clone();
         let read = move || read(current.read().as_ref().map_err(Clone::clone)?);
         let outcome = tokio::task::spawn_blocking(read).await.unwrap_or(Err(StoreError::Closed));

@@ -1,22 +1,25 @@
 //! The store's format inside a redb database.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use bytes::Bytes;
-use muster::plugin::{Batch, Scan, StoreError, Write};
+use muster::plugin::{Batch, Scan, StoreError};
 use redb::{
-    Database, Durability, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable,
-    ReadableTableMetadata, TableDefinition, TableError, TableHandle, WriteTransaction,
+    Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable,
+    ReadableTableMetadata, StorageBackend, TableDefinition, TableError, TableHandle,
+    WriteTransaction,
 };
 
-use super::backend::Disk;
+use super::backend::{Disk, store_error};
+use super::log::{Log, Row};
 use crate::{bounds, select};
 
 const FORMAT: u64 = 1;
 const CHECKSUM_BYTES: usize = 4;
 
-/// The store's own table, which holds `format` and `transactions`.
+/// The store's own table, which holds `format`, `transactions` and the log's `salt`.
 pub(super) const META: TableDefinition<&str, u64> = TableDefinition::new("\0meta");
 
 type Raw = &'static [u8];
@@ -30,15 +33,20 @@ pub(super) struct Tables {
 impl Tables {
     /// Formats an empty disk.
     pub(super) fn create(disk: &Disk) -> Result<(), StoreError> {
+        disk.blank_log()?;
         Self::load(disk)?.with(|database| {
             let transaction = database.begin_write()?;
             transaction.open_table(META)?.insert("format", FORMAT)?;
+            transaction.open_table(META)?.insert("salt", RandomState::new().hash_one(()))?;
             Ok(transaction.commit()?)
         })
     }
 
     /// Checks every page and the format.
     pub(super) fn open(disk: &Disk) -> Result<Self, StoreError> {
+        if disk.len().map_err(store_error)? == 0 {
+            return Err(StoreError::Damaged("the file is empty or cut short".into()));
+        }
         let tables = Self::load(disk)?;
         match tables.meta("format")? {
             FORMAT => Ok(tables),
@@ -51,6 +59,11 @@ impl Tables {
     /// The number of the last transaction that the file holds.
     pub(super) fn transactions(&self) -> Result<u64, StoreError> {
         self.meta("transactions")
+    }
+
+    /// What was written after the last transaction.
+    pub(super) fn log(&self, disk: &Disk) -> Result<Log, StoreError> {
+        Log::open(disk, self.meta("salt")?, self.transactions()?)
     }
 
     pub(super) fn get(&self, table: &str, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
@@ -81,16 +94,12 @@ impl Tables {
         })
     }
 
-    /// Writes `batch` as the transaction with this `number`.
-    pub(super) fn write(&self, batch: &Batch, number: u64) -> Result<(), StoreError> {
+    /// Writes and syncs `rows` as the transaction with this `number`.
+    pub(super) fn write(&self, rows: Vec<Row<'_>>, number: u64) -> Result<(), StoreError> {
         self.with(|database| {
-            let mut transaction = database.begin_write()?;
-            if batch.is_relaxed() {
-                transaction.set_durability(Durability::None)?;
-            } else {
-                transaction.open_table(META)?.insert("transactions", number)?;
-            }
-            write_rows(&transaction, batch)?;
+            let transaction = database.begin_write()?;
+            transaction.open_table(META)?.insert("transactions", number)?;
+            write_rows(&transaction, rows)?;
             Ok(transaction.commit()?)
         })
     }
@@ -184,19 +193,20 @@ fn read_rows(
         .collect()
 }
 
-fn write_rows(transaction: &WriteTransaction, batch: &Batch) -> Result<(), redb::Error> {
+fn write_rows(transaction: &WriteTransaction, mut rows: Vec<Row<'_>>) -> Result<(), redb::Error> {
     // The sort is stable, so each table is opened once and still sees its writes in order.
-    let mut writes: Vec<_> = batch.writes().collect();
-    writes.sort_by_key(|(table, _)| *table);
-    for writes in writes.chunk_by(|a, b| a.0 == b.0) {
-        let mut rows = transaction.open_table(TableDefinition::<Raw, Raw>::new(writes[0].0))?;
-        for (_, write) in writes {
-            match write {
-                Write::Put(key, value) => drop(rows.insert(&key[..], &seal(key, value)[..])?),
-                Write::Delete(key) => drop(rows.remove(&key[..])?),
-                Write::DeleteRange(keys) => {
-                    if let Some(keys) = bounds(keys) {
-                        rows.retain_in(keys, |_, _| false)?;
+    rows.sort_by_key(Row::table);
+    for rows in rows.chunk_by(|a, b| a.table() == b.table()) {
+        let mut table =
+            transaction.open_table(TableDefinition::<Raw, Raw>::new(rows[0].table()))?;
+        for row in rows {
+            match *row {
+                Row::Put(_, key, value) => drop(table.insert(key, &seal(key, value)[..])?),
+                Row::Delete(_, key) => drop(table.remove(key)?),
+                Row::DeleteRange(_, start, end) => {
+                    let keys = (start.map(Bytes::copy_from_slice), end.map(Bytes::copy_from_slice));
+                    if let Some(keys) = bounds(&keys) {
+                        table.retain_in(keys, |_, _| false)?;
                     }
                 }
             }

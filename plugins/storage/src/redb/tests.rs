@@ -10,6 +10,7 @@ use redb::backends::FileBackend;
 use redb::{BackendError, StorageBackend};
 use tempfile::TempDir;
 
+use super::backend::{LOG_BYTES, PAGE_BYTES};
 use super::folder::STORE_FILE;
 use super::*;
 
@@ -154,7 +155,17 @@ async fn the_format_is_pinned_and_a_later_one_is_refused() {
     assert_eq!(tables::seal(b"k", b"v"), [118, 111, 52, 216, 192]);
     let folder = TempDir::new().unwrap();
     open(folder.path()).unwrap().close().await;
-    let database = redb::Database::open(folder.path().join(STORE_FILE)).unwrap();
+    let file = File::options().read(true).write(true).open(folder.path().join(STORE_FILE));
+    let disk = Disk::new(Arc::new(FileBackend::new(file.unwrap())), CACHE_BYTES);
+
+    let mut batch = Batch::new();
+    batch.put("t", "k", "v").delete("t", "k").truncate("t", 1..);
+    assert_eq!(log::Log::open(&disk, 7, 9).unwrap().append(&disk, &batch), Ok(true));
+    let record: String =
+        disk.read_log().unwrap()[..54].iter().map(|b| format!("{b:02x}")).collect();
+    assert_eq!(record, "GOLDEN");
+
+    let database = redb::Database::builder().create_with_backend(disk).unwrap();
     let transaction = database.begin_write().unwrap();
     transaction.open_table(tables::META).unwrap().insert("format", 2).unwrap();
     transaction.commit().unwrap();
@@ -164,6 +175,19 @@ async fn the_format_is_pinned_and_a_later_one_is_refused() {
 
 #[tokio::test]
 async fn a_disk_that_fills_at_any_step_loses_nothing_and_recovers() {
+    fill_at_each_step(false).await;
+    fill_at_each_step(true).await;
+}
+
+/// A batch that does not fit the log goes to the tables, with all that the log holds.
+fn overflowing(mut batch: Batch, overflow: bool) -> Batch {
+    if overflow {
+        batch.delete("ballast", vec![0; LOG_BYTES]);
+    }
+    batch
+}
+
+async fn fill_at_each_step(overflow: bool) {
     for allowance in 0.. {
         let rig = Rig::new().await;
         rig.store.commit(appending(Batch::new(), 0..10)).await.unwrap();
@@ -172,10 +196,10 @@ async fn a_disk_that_fills_at_any_step_loses_nothing_and_recovers() {
         rig.store.commit(relaxed).await.unwrap();
 
         rig.allow(Some(allowance));
-        let mut doomed = appending(Batch::new(), 20..30);
+        let mut doomed = overflowing(appending(Batch::new(), 20..30), overflow);
         doomed.put("cell", "", "new");
         let Err(error) = rig.store.commit(doomed.clone()).await else {
-            return assert!(allowance > 2);
+            return assert!(allowance >= 2);
         };
         assert_eq!((error, codes(&rig.store)), (StoreError::Full, vec!["disk-full"]));
         let cell = rig.store.get("cell", b"").await.unwrap().unwrap();
@@ -232,10 +256,15 @@ async fn what_was_acknowledged_survives_the_loss_of_unsynced_bytes() {
 
 #[tokio::test]
 async fn a_commit_torn_at_any_sector_is_dropped_whole() {
+    tear_at_each_sector(false).await;
+    tear_at_each_sector(true).await;
+}
+
+async fn tear_at_each_sector(overflow: bool) {
     let rig = Rig::new().await;
     rig.store.commit(appending(Batch::new(), 0..20)).await.unwrap();
     let before = rig.disk.state.lock().syncs.len() - 1;
-    rig.store.commit(appending(Batch::new(), 20..25)).await.unwrap();
+    rig.store.commit(overflowing(appending(Batch::new(), 20..25), overflow)).await.unwrap();
     let (synced, writes) = rig.disk.state.lock().syncs.swap_remove(before);
     let sectors: Vec<_> = (writes.iter())
         .flat_map(|(offset, data)| (*offset..).step_by(512).zip(data.chunks(512)))
@@ -261,18 +290,53 @@ async fn damage_to_an_earlier_record_is_reported_and_never_taken_for_the_tail() 
     for start in (0..600).step_by(200) {
         rig.store.commit(appending(Batch::new(), start..start + 200)).await.unwrap();
     }
-    let path = rig.folder.path().join(STORE_FILE);
-    let mut image = fs::read(&path).unwrap();
-    let record = item(100);
-    let at = image.windows(record.len()).position(|bytes| bytes == record).unwrap();
-    image[at] ^= 1;
-    assert!(matches!(open_image(&image), Err(StoreError::Damaged(_))));
+    // The log is emptied after a second, so on a slow machine only the tables hold the item.
+    let damage = |mut image: Vec<u8>| {
+        let record = item(100);
+        let at = image.windows(record.len()).rposition(|bytes| bytes == record).unwrap();
+        image[at] ^= 1;
+        assert!(matches!(open_image(&image), Err(StoreError::Damaged(_))));
+        (at, image)
+    };
+    damage(rig.disk.state.lock().syncs.last().unwrap().0.clone());
 
-    // The same under a running node.
+    // The same in the tables, and under a running node.
     assert_eq!(log_len(&rig.store).await, Ok(600));
+    let (at, image) = damage(fs::read(rig.folder.path().join(STORE_FILE)).unwrap());
     rig.disk.file.write(at as u64, &image[at..=at]).unwrap();
     assert!(matches!(log_len(&rig.store).await, Err(StoreError::Damaged(_))));
     assert_eq!(codes(&rig.store), ["store-damaged"]);
+}
+
+#[tokio::test]
+async fn records_that_the_tables_have_taken_are_not_replayed() {
+    let rig = Rig::new().await;
+    for (value, settle) in [("old", false), ("older", true), ("new", false)] {
+        let mut batch = Batch::new();
+        batch.put("cell", "", value);
+        rig.store.commit(batch).await.unwrap();
+        if settle {
+            rig.store.tables().await.unwrap();
+        }
+    }
+    let (image, _) = rig.disk.state.lock().syncs.pop().unwrap();
+    assert_eq!(open_image(&image).unwrap().get("cell", b"").await, Ok(Some("new".into())));
+}
+
+#[tokio::test]
+async fn a_log_that_fills_starts_again_and_loses_nothing() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path()).unwrap();
+    let count = (LOG_BYTES / PAGE_BYTES) as u64 + 10;
+    for index in 0..count {
+        let batch = if index % 64 == 0 { Batch::unhurried() } else { Batch::new() };
+        store.commit(appending(batch, index..index + 1)).await.unwrap();
+    }
+    let image = {
+        let _holds_the_writer = store.current.write();
+        fs::read(folder.path().join(STORE_FILE)).unwrap()
+    };
+    assert_eq!(log_len(&open_image(&image).unwrap()).await, Ok(count));
 }
 
 #[tokio::test]

@@ -241,6 +241,14 @@ impl Decisions {
         self.0.cluster.borrow().status(self.0.context.roster())
     }
 
+    /// Whether the consensus log can be expected to take an entry to every node, just now.
+    pub(crate) fn log_reaches_all(&self) -> bool {
+        let home = self.0.home();
+        let Leadership { quorum, voters, .. } = &*home.leadership.borrow();
+        let is_final = home.guarantee == Guarantee::Linearizable;
+        is_final && *quorum && voters.len() > 1 && self.0.regions.is_empty()
+    }
+
     /// Puts a write's entries in the consensus log.
     pub(crate) async fn commit(
         &self,

@@ -1,5 +1,7 @@
 //! Varints and names, each with exactly one accepted spelling.
 
+use std::sync::LazyLock;
+
 use data_encoding::Encoding;
 use rand::Rng;
 
@@ -12,7 +14,7 @@ const ID_BYTES: usize = 8;
 const ID_CHARACTERS: usize = 13;
 
 /// Crockford's alphabet, which has no letters that read as digits.
-static IDS: std::sync::LazyLock<Encoding> = std::sync::LazyLock::new(|| {
+static IDS: LazyLock<Encoding> = LazyLock::new(|| {
     let mut specification = data_encoding::Specification::new();
     specification.symbols.push_str("0123456789abcdefghjkmnpqrstvwxyz");
     specification.encoding().expect("the alphabet has 32 distinct symbols")
@@ -69,6 +71,11 @@ pub(super) fn put_name(out: &mut Vec<u8>, name: &str) {
 fn generated_id(name: &str) -> Option<Vec<u8>> {
     (name.len() == ID_CHARACTERS).then(|| IDS.decode(name.as_bytes()).ok())?
 }
+
+/// Most names are one character, and those borrow it from [`ASCII`] to spare an allocation.
+pub(super) type Name = std::borrow::Cow<'static, str>;
+
+static ASCII: LazyLock<String> = LazyLock::new(|| ('\0'..='\x7f').collect());
 
 /// A cursor over untrusted bytes.
 pub(super) struct Reader<'a> {
@@ -135,10 +142,11 @@ impl<'a> Reader<'a> {
         (0..self.varint()?).map(|_| item(self)).collect()
     }
 
-    pub(super) fn name(&mut self) -> Result<Box<str>, DecodeError> {
+    pub(super) fn name(&mut self) -> Result<Name, DecodeError> {
         let (length, long) = match self.byte()? {
             byte @ ONE_CHARACTER.. => {
-                return Ok(char::from(byte - ONE_CHARACTER).to_string().into());
+                let at = usize::from(byte - ONE_CHARACTER);
+                return Ok(ASCII[at..=at].into());
             }
             GENERATED_ID => return Ok(key_from_bytes(self.array()?).into()),
             LONG_NAME => (self.length()?, true),
@@ -153,6 +161,6 @@ impl<'a> Reader<'a> {
         {
             return Err(DecodeError::Malformed("a name is not in its shortest form"));
         }
-        Ok(name.into())
+        Ok(name.to_owned().into())
     }
 }

@@ -21,7 +21,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::change::Handling;
-use super::codec::{self, DecodeError, Reader};
+use super::codec::{self, DecodeError, Name, Reader};
 use super::index::Place;
 use crate::clock::Timestamp;
 use crate::identity::{Credentials, Signature};
@@ -34,6 +34,7 @@ pub const NAME_BYTES_MAX: usize = 512;
 
 pub(super) const SIGNING_PURPOSE: &str = "muster entry v1";
 const SIGNATURE_BYTES: usize = 64;
+const ENTRY_BYTES_USUAL: usize = 256;
 
 const PRIORITY: u8 = 0b11;
 const HISTORY: u8 = 1 << 2;
@@ -74,8 +75,8 @@ struct Parsed {
     hash: EntryHash,
     place: Place,
     handling: Handling,
-    collection: Box<str>,
-    key: Box<str>,
+    collection: Name,
+    key: Name,
     dot: Dot,
     timestamp: Timestamp,
     slots: Box<[SlotWrite]>,
@@ -84,7 +85,7 @@ struct Parsed {
 /// What an entry does to one slot.
 #[derive(Debug)]
 pub(super) struct SlotWrite {
-    pub(super) name: Box<str>,
+    pub(super) name: Name,
     value: Option<Range<u32>>,
     /// For each other writer, the last write to this slot that is replaced. The entry's own
     /// writer is implied.
@@ -104,7 +105,8 @@ pub(super) struct Draft<'a> {
 
 impl Draft<'_> {
     pub(super) fn seal(self, signer: Option<&Credentials>) -> Result<Entry, DecodeError> {
-        let mut out = vec![encode_flags(self.handling, signer.is_some())];
+        let mut out = Vec::with_capacity(ENTRY_BYTES_USUAL);
+        out.push(encode_flags(self.handling, signer.is_some()));
         codec::put_name(&mut out, self.collection);
         codec::put_name(&mut out, self.key);
         put_dot(&mut out, self.dot);

@@ -4,11 +4,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use data_encoding::HEXLOWER;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::{broadcast, mpsc, oneshot, watch};
+use tokio::sync::{broadcast, mpsc, watch};
 
 use super::admission::{self, Signing};
 use super::index::{Shard, Span};
-use super::journal::{Arrival, JOBS_MAX, Job, Journal, Source};
+use super::intake::{ENTRIES_WAITING_MAX, Intake};
+use super::journal::{Arrival, Journal, Source};
 use super::locks::{Locks, RecordLock};
 use super::record::Lens;
 use super::replica::{Entries, Replica};
@@ -27,12 +28,12 @@ const ENTRIES_PER_TURN: usize = 128;
 #[derive(Clone)]
 pub struct Facts {
     shared: Arc<Shared>,
-    jobs: mpsc::Sender<Job>,
 }
 
 pub(super) struct Shared {
     pub(super) context: Context,
     pub(super) replica: Mutex<Replica>,
+    pub(super) intake: Intake,
     changes: broadcast::Sender<Changed>,
     reputations: Mutex<Arc<Reputations>>,
     signing: Signing,
@@ -52,7 +53,18 @@ impl Facts {
     }
 
     /// Stores all of the changes or none. Empty ones are skipped.
-    pub async fn write_all(&self, mut changes: Vec<Change>) -> Result<Receipt, WriteError> {
+    pub async fn write_all(&self, changes: Vec<Change>) -> Result<Receipt, WriteError> {
+        let (receipt, stored) = self.begin_write(changes, Source::Local).await?;
+        stored.await?;
+        Ok(receipt)
+    }
+
+    /// Queues a write. The receipt proves nothing until the future beside it has succeeded.
+    pub(crate) async fn begin_write(
+        &self,
+        mut changes: Vec<Change>,
+        source: Source,
+    ) -> Result<(Receipt, impl Future<Output = Result<(), StoreError>> + use<>), WriteError> {
         changes.retain(|change| !change.is_empty());
         if changes.len() > Self::CHANGES_MAX {
             return Err(WriteError::TooMany(changes.len()));
@@ -64,8 +76,8 @@ impl Facts {
                 tokio::task::yield_now().await;
             }
         }
-        self.store(entries.clone(), Source::Local).await?;
-        Ok(Receipt { entries })
+        let stored = self.queue(entries.clone(), source).await;
+        Ok((Receipt { entries }, stored))
     }
 
     /// Keeps other holders of this lock, on this node, from a record between a read and a write.
@@ -136,12 +148,13 @@ impl Facts {
         signing: Signing,
         store: Arc<dyn StateStore>,
     ) -> Result<(Self, mpsc::Receiver<Arrival>), StoreError> {
-        let (journal, replica) = Journal::open(store, context.id()).await?;
+        let (journal, intake, replica) = Journal::open(store, context.id()).await?;
         let held = Shard::all().flat_map(|shard| replica.index(shard).within(Span::WHOLE));
         held.for_each(|held| context.clock().observe(held.entry.timestamp()));
         let shared = Arc::new(Shared {
             context: context.clone(),
             replica: Mutex::new(replica),
+            intake,
             changes: broadcast::Sender::new(CHANGES_BEHIND_MAX),
             signing,
             reputations: Mutex::default(),
@@ -149,10 +162,9 @@ impl Facts {
             locks: Locks::new(),
             departures: watch::Sender::new(()),
         });
-        let (jobs, waiting_jobs) = mpsc::channel(JOBS_MAX);
-        let (announce, arrivals) = mpsc::channel(2 * JOBS_MAX);
-        context.spawn(journal.run(shared.clone(), waiting_jobs, announce));
-        let facts = Self { shared, jobs };
+        let (announce, arrivals) = mpsc::channel(ENTRIES_WAITING_MAX);
+        context.spawn(journal.run(shared.clone(), announce));
+        let facts = Self { shared };
         context.spawn(facts.clone().announce_corrections());
         Ok((facts, arrivals))
     }
@@ -172,15 +184,19 @@ impl Facts {
             let replica = self.replica();
             entries.retain(|entry| replica.lacks(entry));
         }
-        let mut admitted = Vec::with_capacity(entries.len());
+        if entries.is_empty() {
+            return Ok(true);
+        }
+        let lacking = entries.len();
+        let mut admitted = self.shared.intake.take_waiting(&mut entries);
         for turn in entries.chunks(ENTRIES_PER_TURN) {
             admitted.extend(admission::admit(&self.shared.context, self.shared.signing, turn));
             if turn.len() == ENTRIES_PER_TURN {
                 tokio::task::yield_now().await;
             }
         }
-        let all_admitted = admitted.len() == entries.len();
-        self.store(admitted, source).await?;
+        let all_admitted = admitted.len() == lacking;
+        self.queue(admitted, source).await.await?;
         Ok(all_admitted)
     }
 
@@ -262,14 +278,12 @@ impl Facts {
         make_entry(change, &seen, dot, context.clock().stamp(dot), signer)
     }
 
-    async fn store(&self, entries: Vec<Entry>, source: Source) -> Result<(), StoreError> {
-        if entries.is_empty() {
-            return Ok(());
-        }
-        let (done, outcome) = oneshot::channel();
-        let job = Job { arrival: Arrival { entries, source }, done };
-        self.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
-        outcome.await.map_err(|_| StoreError::Closed)?
+    async fn queue(
+        &self,
+        entries: Vec<Entry>,
+        source: Source,
+    ) -> impl Future<Output = Result<(), StoreError>> + use<> {
+        self.shared.intake.queue(&self.shared.replica, Arrival { entries, source }).await
     }
 }
 

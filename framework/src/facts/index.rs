@@ -130,6 +130,8 @@ pub(crate) struct Index {
     sketch: Option<Sketch>,
     /// The Merkle nodes that are still right. A change removes those above it.
     digests: BTreeMap<Span, Digest>,
+    /// No span in `digests` is deeper.
+    depth: u8,
     /// This node's own entries that no other node is known to hold, with their sequences.
     unsent: BTreeMap<Place, u64>,
     arrivals: u64,
@@ -217,7 +219,7 @@ impl Index {
 
     fn touch(&mut self, place: Place) {
         self.sketch.get_or_insert_default().toggle(place.id());
-        for depth in (0..=Span::DEPTH_MAX).step_by(FAN_OUT_BITS.into()) {
+        for depth in (0..=self.depth).step_by(FAN_OUT_BITS.into()) {
             self.digests.remove(&Span::around(place, depth));
         }
     }
@@ -237,6 +239,7 @@ impl Index {
         // An empty span is never touched again, so its digest would stay for ever.
         if hashed.len() > 1 || span == Span::WHOLE {
             self.digests.insert(span, digest);
+            self.depth = self.depth.max(span.depth);
         }
         digest
     }

@@ -2,29 +2,27 @@
 //!
 //! The log `entries` holds each entry's bytes in order of arrival, so that writes append.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
 use super::Entry;
 use super::codec::Reader;
 use super::handle::Shared;
 use super::index::{Held, Shard};
+use super::intake::{Intake, Job};
 use super::replica::Replica;
 use crate::NodeId;
 use crate::net::LinkId;
 use crate::plugin::{Batch, Scan, StateStore, StoreError};
 
-const ENTRIES: &str = "entries";
+pub(super) const ENTRIES: &str = "entries";
 const META: &str = "entries-meta";
 const META_KEY: &[u8] = b"meta";
 const FORMAT: u8 = 1;
 
-/// The most jobs that wait for the disk, and that share one sync. More wait in their callers.
-pub(super) const JOBS_MAX: usize = 1024;
 const ROWS_PER_READ: usize = 4096;
 /// How long dropped entries, and news of what has left the node, wait for a write to ride with.
 const TIDY_DELAY: Duration = Duration::from_secs(5);
@@ -33,6 +31,8 @@ const TIDY_DELAY: Duration = Duration::from_secs(5);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Source {
     Local,
+    /// This node, which is putting them in a consensus log that takes them to every other.
+    Proposed,
     Pushed(NodeId, LinkId),
     Repaired(NodeId, LinkId),
     /// The consensus log or a snapshot.
@@ -46,11 +46,6 @@ pub(crate) struct Arrival {
     pub(crate) source: Source,
 }
 
-pub(super) struct Job {
-    pub(super) arrival: Arrival,
-    pub(super) done: oneshot::Sender<Result<(), StoreError>>,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 struct Meta {
     format: u8,
@@ -61,8 +56,7 @@ struct Meta {
 pub(super) struct Journal {
     store: Arc<dyn StateStore>,
     stored_meta: Option<Meta>,
-    /// Ahead of the replica's after a failed write, which may have reached the disk all the same.
-    next_sequence: u64,
+    jobs: mpsc::UnboundedReceiver<Job>,
 }
 
 impl Journal {
@@ -70,7 +64,7 @@ impl Journal {
     pub(super) async fn open(
         store: Arc<dyn StateStore>,
         node: NodeId,
-    ) -> Result<(Self, Replica), StoreError> {
+    ) -> Result<(Self, Intake, Replica), StoreError> {
         let stored_meta =
             store.get(META, META_KEY).await?.map(|bytes| Meta::decode(&bytes)).transpose()?;
         let sent_below = stored_meta.map_or([0; Shard::COUNT], |meta| meta.sent_below);
@@ -91,92 +85,74 @@ impl Journal {
             }
         }
         let next_sequence = sent_below.into_iter().fold(replica.next_sequence(), u64::max);
-        Ok((Self { store, stored_meta, next_sequence }, replica))
+        let (intake, jobs) = Intake::new(store.clone(), next_sequence);
+        Ok((Self { store, stored_meta, jobs }, intake, replica))
     }
 
-    pub(super) async fn run(
-        mut self,
-        shared: Arc<Shared>,
-        mut jobs: mpsc::Receiver<Job>,
-        arrivals: mpsc::Sender<Arrival>,
-    ) {
+    pub(super) async fn run(mut self, shared: Arc<Shared>, arrivals: mpsc::Sender<Arrival>) {
         let mut tidy = tokio::time::interval(TIDY_DELAY);
         tidy.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let mut group = Vec::new();
         loop {
             tokio::select! {
                 biased;
                 _ = tidy.tick() => self.tidy(&shared).await,
-                received = jobs.recv_many(&mut group, JOBS_MAX) => match received {
-                    0 => return,
-                    _ => self.write(&shared, std::mem::take(&mut group), &arrivals).await,
-                },
+                Some(job) = self.jobs.recv() => self.finish(&shared, job, &arrivals).await,
             }
         }
     }
 
-    async fn write(
-        &mut self,
-        shared: &Shared,
-        mut jobs: Vec<Job>,
-        arrivals: &mpsc::Sender<Arrival>,
-    ) {
-        let mut batch = Batch::new();
-        let mut sequence = self.next_sequence;
-        let mut seen = BTreeSet::new();
-        for job in &mut jobs {
-            let replica = shared.replica.lock();
-            job.arrival.entries.retain(|entry| replica.lacks(entry) && seen.insert(entry.place()));
-            for entry in &job.arrival.entries {
-                batch.append(ENTRIES, self.next_sequence, entry.bytes().to_vec());
-                self.next_sequence += 1;
+    async fn finish(&mut self, shared: &Shared, mut job: Job, arrivals: &mpsc::Sender<Arrival>) {
+        if let Some(commit) = job.commit.take()
+            && let Err(error) = report(shared, commit.await)
+        {
+            for job in [job].into_iter().chain(shared.intake.abandon(&mut self.jobs)) {
+                shared.replica.lock().garbage.extend(job.garbage);
+                let _ = job.done.send(Err(error.clone()));
             }
+            return;
         }
-        let outcome = if seen.is_empty() { Ok(()) } else { self.commit(shared, batch).await };
-        for Job { mut arrival, done } in jobs {
-            if outcome.is_ok() {
-                apply(shared, &mut arrival, &mut sequence);
-                // Repair makes up for whatever an overloaded node does not push.
-                let _ = arrivals.try_send(arrival);
-            }
-            let _ = done.send(outcome.clone());
-        }
+        let stored = job.arrival.entries.clone();
+        apply(shared, &mut job.arrival, &mut job.first_sequence);
+        shared.intake.finish(&stored);
+        // Repair makes up for whatever an overloaded node does not push.
+        let _ = arrivals.try_send(job.arrival);
+        let _ = job.done.send(Ok(()));
     }
 
     async fn tidy(&mut self, shared: &Shared) {
-        let (meta, has_garbage) = {
-            let replica = shared.replica.lock();
-            (Meta::of(&replica), !replica.garbage.is_empty())
+        let mut batch = Batch::new();
+        let (meta, garbage) = {
+            let mut replica = shared.replica.lock();
+            (Meta::of(&replica), sweep(&mut replica, &mut batch))
         };
-        if has_garbage || self.stored_meta != Some(meta) {
-            let mut batch = Batch::new();
-            batch.put(META, META_KEY, postcard::to_stdvec(&meta).expect("plain data serialises"));
-            if self.commit(shared, batch).await.is_ok() {
-                self.stored_meta = Some(meta);
-            }
+        if garbage.is_empty() && self.stored_meta == Some(meta) {
+            return;
+        }
+        batch.put(META, META_KEY, postcard::to_stdvec(&meta).expect("plain data serialises"));
+        match report(shared, self.store.commit(batch).await) {
+            Ok(()) => self.stored_meta = Some(meta),
+            Err(_) => shared.replica.lock().garbage.extend(garbage),
         }
     }
+}
 
-    /// Commits `batch` together with the removal of dropped entries.
-    async fn commit(&self, shared: &Shared, mut batch: Batch) -> Result<(), StoreError> {
-        let garbage = std::mem::take(&mut shared.replica.lock().garbage);
-        for sequence in &garbage {
-            batch.delete(ENTRIES, sequence.to_be_bytes().to_vec());
-        }
-        let outcome = self.store.commit(batch).await;
-        match &outcome {
-            Ok(()) => shared.context.health().clear("writes-refused", ""),
-            Err(error) => {
-                shared.replica.lock().garbage.extend(garbage);
-                shared.context.health().warn(
-                    "writes-refused",
-                    "",
-                    format!("writes are refused: {error}"),
-                );
-            }
-        }
-        outcome
+/// Adds the removal of dropped entries to `batch`, and returns their sequences.
+pub(super) fn sweep(replica: &mut Replica, batch: &mut Batch) -> Vec<u64> {
+    let garbage = std::mem::take(&mut replica.garbage);
+    for sequence in &garbage {
+        batch.delete(ENTRIES, sequence.to_be_bytes().to_vec());
     }
+    garbage
+}
+
+/// Keeps a warning up while commits fail.
+fn report(shared: &Shared, outcome: Result<(), StoreError>) -> Result<(), StoreError> {
+    let health = shared.context.health();
+    match &outcome {
+        Ok(()) => health.clear("writes-refused", ""),
+        Err(error) => health.warn("writes-refused", "", format!("writes are refused: {error}")),
+    }
+    outcome
 }
 
 /// Adds stored entries to the replica, keeps those that were new, and tells subscribers.
@@ -186,7 +162,7 @@ fn apply(shared: &Shared, arrival: &mut Arrival, sequence: &mut u64) {
     arrival.entries.retain(|entry| {
         let held = Held { entry: entry.clone(), sequence: *sequence };
         *sequence += 1;
-        let new = replica.insert(held, arrival.source == Source::Local);
+        let new = replica.insert(held, matches!(arrival.source, Source::Local | Source::Proposed));
         pruned.extend(replica.prune_after(entry));
         new
     });

@@ -12,6 +12,7 @@ mod entry;
 mod handle;
 pub(crate) mod horizon;
 pub(crate) mod index;
+mod intake;
 mod journal;
 mod locks;
 pub(crate) mod owner;

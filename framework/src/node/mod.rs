@@ -14,7 +14,7 @@ pub use status::{MemberStatus, Status};
 use tokio::sync::{OnceCell, watch};
 
 use crate::decisions::Decisions;
-use crate::facts::{Facts, Receipt};
+use crate::facts::{Change, Facts, Receipt, RecordLock, Source, WriteError};
 use crate::identity::Credentials;
 use crate::net::Messenger;
 use crate::plugin::{Members, Membership, StateStore};
@@ -27,6 +27,8 @@ const ACK_TIMEOUT_MIN: Duration = Duration::from_secs(5);
 /// On a slow link it waits for as long as this many frames take, each with one small entry.
 const ACK_TIMEOUT_FRAMES: u32 = 100;
 const ACK_FRAME_BYTES: usize = 80;
+/// How long a write is left to the consensus log before it is also pushed to the neighbours.
+const LOG_HEAD_START: Duration = Duration::from_millis(150);
 /// How long a plugin may take to say goodbye.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -95,6 +97,44 @@ impl Node {
         self.0.members.clone()
     }
 
+    /// Does what [`Facts::write_all`] and then [`Node::acknowledge`] do, but for less: a write that
+    /// is to be committed shares one sync with its log entry, and travels only in the log.
+    ///
+    /// `lock` is released as soon as the write is on this node's disk.
+    pub async fn write(
+        &self,
+        changes: Vec<Change>,
+        lock: Option<RecordLock>,
+        wanted: Ack,
+    ) -> Result<(Receipt, Ack), WriteError> {
+        let Parts { facts, decisions, replicator, .. } = &*self.0;
+        if wanted != Ack::Committed || !decisions.log_reaches_all() {
+            let receipt = facts.write_all(changes).await?;
+            drop(lock);
+            let reached = self.acknowledge(&receipt, wanted).await;
+            return Ok((receipt, reached));
+        }
+        let (receipt, stored) = facts.begin_write(changes, Source::Proposed).await?;
+        let stored = async { stored.await.map(|()| drop(lock)) };
+        let timeout = self.ack_timeout();
+        let deadline = tokio::time::Instant::now() + timeout;
+        let committed = async {
+            let mut commit = std::pin::pin!(decisions.commit(&receipt, timeout));
+            let early = tokio::time::timeout(LOG_HEAD_START, &mut commit).await;
+            if early != Ok(Ok(())) {
+                replicator.push_proposed(receipt.entries());
+            }
+            Ok(if let Ok(outcome) = early { outcome } else { commit.await })
+        };
+        let ((), committed) = futures::future::try_join(stored, committed).await?;
+        if committed.is_err() {
+            let reached = self.second_copy(&receipt, deadline).await;
+            return Ok((receipt, reached));
+        }
+        facts.confirm(receipt.entries());
+        Ok((receipt, Ack::Committed))
+    }
+
     /// Waits for a write to get as far as `wanted`, and says how far it got in the time allowed:
     /// five seconds, or longer where the way to the neighbours is a slow link.
     pub async fn acknowledge(&self, receipt: &Receipt, wanted: Ack) -> Ack {
@@ -106,12 +146,7 @@ impl Node {
         if wanted == Ack::Committed && self.0.decisions.commit(receipt, timeout).await.is_ok() {
             return Ack::Committed;
         }
-        match tokio::time::timeout_at(deadline, self.0.replicator.replicate(receipt.entries()))
-            .await
-        {
-            Ok(()) => Ack::Replicated,
-            Err(_) => Ack::Local,
-        }
+        self.second_copy(receipt, deadline).await
     }
 
     /// Stops the parts in order. A crash is `context().tasks().stop()`.
@@ -131,6 +166,11 @@ impl Node {
             tracing::info!(node = parts.context.credentials().certificate().name(), "stopped");
         };
         parts.stopped.get_or_init(stop).await;
+    }
+
+    async fn second_copy(&self, receipt: &Receipt, deadline: tokio::time::Instant) -> Ack {
+        let replicated = self.0.replicator.replicate(receipt.entries());
+        tokio::time::timeout_at(deadline, replicated).await.map_or(Ack::Local, |()| Ack::Replicated)
     }
 
     fn ack_timeout(&self) -> Duration {

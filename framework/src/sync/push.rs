@@ -22,33 +22,42 @@ impl Replicator {
     pub(super) async fn push(self: Arc<Self>, mut arrivals: mpsc::Receiver<Arrival>) {
         let mut batch = Vec::new();
         while arrivals.recv_many(&mut batch, ARRIVALS_PER_PUSH_MAX).await > 0 {
-            let neighbours = self.wired_neighbours();
-            let mut parcels = BTreeMap::<_, Vec<Entry>>::new();
-            for Arrival { entries, source } in batch.drain(..) {
-                self.offer_to_broadcasters(&entries, source);
-                self.credit_source(&entries, source);
-                let tree = self.tree.lock();
-                for entry in &entries {
-                    let wanted = |peer: NodeId| match source {
-                        Source::Local => true,
-                        Source::Pushed(from, _) => {
-                            peer != from && tree.feeds(peer, entry.dot().writer.node)
-                        }
-                        Source::Repaired(..) | Source::Consensus => false,
-                    };
-                    for &(peer, link) in neighbours.iter().filter(|(peer, _)| wanted(*peer)) {
-                        let key = (Shard::of(entry), peer, link, source == Source::Local);
-                        parcels.entry(key).or_default().push(entry.clone());
+            self.pass_on(batch.drain(..));
+        }
+    }
+
+    /// Pushes this node's own entries, which the consensus log was to carry but has not.
+    pub(crate) fn push_proposed(self: &Arc<Self>, entries: &[Entry]) {
+        self.pass_on([Arrival { entries: entries.to_vec(), source: Source::Local }].into_iter());
+    }
+
+    fn pass_on(self: &Arc<Self>, arrivals: impl Iterator<Item = Arrival>) {
+        let neighbours = self.wired_neighbours();
+        let mut parcels = BTreeMap::<_, Vec<Entry>>::new();
+        for Arrival { entries, source } in arrivals {
+            self.offer_to_broadcasters(&entries, source);
+            self.credit_source(&entries, source);
+            let tree = self.tree.lock();
+            for entry in &entries {
+                let wanted = |peer: NodeId| match source {
+                    Source::Local => true,
+                    Source::Pushed(from, _) => {
+                        peer != from && tree.feeds(peer, entry.dot().writer.node)
                     }
-                }
-                drop(tree);
-                if let Source::Repaired(from, link) = source {
-                    self.follow_repair(&entries, from, link, &neighbours);
+                    Source::Proposed | Source::Repaired(..) | Source::Consensus => false,
+                };
+                for &(peer, link) in neighbours.iter().filter(|(peer, _)| wanted(*peer)) {
+                    let key = (Shard::of(entry), peer, link, source == Source::Local);
+                    parcels.entry(key).or_default().push(entry.clone());
                 }
             }
-            for ((shard, peer, link, own), entries) in parcels {
-                self.send_parcel(shard, peer, link, own, entries);
+            drop(tree);
+            if let Source::Repaired(from, link) = source {
+                self.follow_repair(&entries, from, link, &neighbours);
             }
+        }
+        for ((shard, peer, link, own), entries) in parcels {
+            self.send_parcel(shard, peer, link, own, entries);
         }
     }
 

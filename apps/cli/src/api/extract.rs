@@ -123,7 +123,7 @@ impl<T: JsonSchema> Input for Query<T> {
 pub(crate) struct Wanted {
     /// How far the write should get before the reply.
     #[serde(default)]
-    ack: Ack,
+    pub(super) ack: Ack,
 }
 
 impl Wanted {

@@ -14,6 +14,7 @@ pub use duplicates::Suggestion;
 use groups::Grouping;
 pub(crate) use groups::Groups;
 use muster::facts::{Change, Record};
+use muster::node::Ack;
 pub(crate) use neighbours::Neighbours;
 use record::Sighting;
 pub use report::{Amendment, Report};
@@ -93,9 +94,28 @@ pub struct Assessment {
 impl Rescue {
     /// Records a survivor. A report with a known id adds only what was never said of them.
     pub async fn report(&self, report: Report) -> Result<Written, Error> {
-        let id = self.id_or_new(report.id.as_deref())?;
-        self.edit(&SURVIVORS, &id, |record| Ok(vec![self.report_change(&id, record, &report)?]))
-            .await
+        Ok(self.report_until(report, Ack::Local).await?.0)
+    }
+
+    /// Like [`Rescue::report`], but waits for the report to get as far as `wanted`, and says how
+    /// far it got. That is quicker than waiting with the receipt.
+    pub async fn report_until(&self, report: Report, wanted: Ack) -> Result<(Written, Ack), Error> {
+        let (id, facts) = (self.id_or_new(report.id.as_deref())?, self.facts());
+        // Nobody else knows a new id.
+        let lock = if report.id.is_some() { Some(facts.lock(&SURVIVORS, &id).await) } else { None };
+        let before = facts.record(&SURVIVORS, &id);
+        let change = self.report_change(&id, before.as_ref(), &report)?;
+        let (receipt, reached) = match before.filter(|_| change.is_empty()) {
+            // Whoever repeats a report waits for what the first one wrote.
+            Some(record) => {
+                drop(lock);
+                let receipt = facts.receipt(&record);
+                let reached = self.node().acknowledge(&receipt, wanted).await;
+                (receipt, reached)
+            }
+            None => self.node().write(vec![change], lock, wanted).await?,
+        };
+        Ok((Written { id, receipt }, reached))
     }
 
     /// Changes a survivor. A person's assessment replaces every one that this node has seen.

@@ -94,7 +94,8 @@ async fn report(
     report.confidence = fields.confidence;
     report.uncertainty = fields.uncertainty_m;
     report.note = fields.note.unwrap_or_default();
-    Ok(Created(acked(&app, wanted, app.rescue.report(report).await?).await))
+    let (written, reached) = app.rescue.report_until(report, wanted.ack).await?;
+    Ok(Created(Acked::new(Id { id: written.id }, reached, wanted.ack)))
 }
 
 async fn amend(

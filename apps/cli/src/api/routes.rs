@@ -18,11 +18,15 @@ const DOCUMENT_PATH: &str = "/openapi.json";
 pub(crate) struct Routes(Vec<Route>);
 
 struct Route {
+    outline: Outline,
+    handler: MethodRouter<App>,
+}
+
+struct Outline {
     method: Method,
     path: &'static str,
     summary: &'static str,
     describe: fn(&mut Operation<'_>),
-    handler: MethodRouter<App>,
 }
 
 macro_rules! verbs {
@@ -38,7 +42,8 @@ macro_rules! verbs {
         {
             let handler = axum::routing::on(MethodFilter::$method, handler);
             let describe = <H as Described<Inputs>>::describe;
-            self.0.push(Route { method: Method::$method, path, summary, describe, handler });
+            let outline = Outline { method: Method::$method, path, summary, describe };
+            self.0.push(Route { outline, handler });
             self
         }
     )*};
@@ -54,22 +59,36 @@ impl Routes {
 
     /// The routes, their OpenAPI document, and errors for all else.
     pub(super) fn into_router(self) -> Router<App> {
-        let mut document = Document::new();
-        let mut router = Router::new();
-        for route in self.0 {
-            let mut operation = document.add(&route.method, route.path, route.summary);
-            (route.describe)(&mut operation);
-            let known: Arc<[String]> = operation.query_names().into();
+        let (mut router, mut outlines) = (Router::new(), Vec::new());
+        for Route { outline, handler } in self.0 {
+            let known: Arc<[String]> = outline.add_to(&mut Document::new()).query_names().into();
             let strict = move |request| std::future::ready(refuse_unknown(request, &known));
-            router = router.route(route.path, route.handler.route_layer(map_request(strict)));
+            router = router.route(outline.path, handler.route_layer(map_request(strict)));
+            outlines.push(outline);
         }
-        let mut own = document.add(&Method::GET, DOCUMENT_PATH, "This description.");
-        own.raw_reply("application/json", "OpenAPI 3.1.");
-        let document = Arc::new(document.finish());
-        (router.route(DOCUMENT_PATH, axum::routing::get(|| async { Json(document) })))
+        let outlines = Arc::new(outlines);
+        // Kept, the document would take a megabyte in every node, and few are ever asked for it.
+        let document = move || std::future::ready(Json(describe(&outlines)));
+        (router.route(DOCUMENT_PATH, axum::routing::get(document)))
             .method_not_allowed_fallback(wrong_method)
             .fallback(no_route)
     }
+}
+
+impl Outline {
+    fn add_to<'a>(&self, document: &'a mut Document) -> Operation<'a> {
+        let mut operation = document.add(&self.method, self.path, self.summary);
+        (self.describe)(&mut operation);
+        operation
+    }
+}
+
+fn describe(outlines: &[Outline]) -> serde_json::Value {
+    let mut document = Document::new();
+    outlines.iter().for_each(|outline| _ = outline.add_to(&mut document));
+    let mut own = document.add(&Method::GET, DOCUMENT_PATH, "This description.");
+    own.raw_reply("application/json", "OpenAPI 3.1.");
+    document.finish()
 }
 
 /// A misspelt `ack` or `consistent` must not pass for the weaker default.

@@ -34,7 +34,11 @@ const HANDSHAKES_MAX: u32 = 256;
 /// A dead connection, crossed dials and a clone may all be there at once.
 const CONNECTIONS_PER_PEER_MAX: u32 = 8;
 /// libp2p's five minutes would leave two groups that meet apart for as long.
-const MDNS_QUERY_INTERVAL: Duration = Duration::from_secs(5);
+const MDNS_QUERY_INTERVAL_MIN: Duration = Duration::from_secs(5);
+/// Every node answers every query, to all, so the fleet as a whole asks only this often.
+const MDNS_FLEET_INTERVAL: Duration = Duration::from_secs(1);
+/// A large fleet asks at least this often, since libp2p forgets an answer after six minutes.
+const MDNS_QUERY_INTERVAL_MAX: Duration = Duration::from_secs(300);
 
 #[derive(NetworkBehaviour)]
 pub(crate) struct Behaviour {
@@ -111,7 +115,9 @@ fn build(context: &Context, with_mdns: bool) -> Result<Swarm<Behaviour>, BuildEr
         .with_max_pending_outgoing(Some(HANDSHAKES_MAX))
         .with_max_established(Some(CONNECTIONS_MAX))
         .with_max_established_per_peer(Some(CONNECTIONS_PER_PEER_MAX));
-    let mdns = mdns::Config { query_interval: MDNS_QUERY_INTERVAL, ..mdns::Config::default() };
+    let query_interval = (MDNS_FLEET_INTERVAL * context.roster().ids().len() as u32)
+        .clamp(MDNS_QUERY_INTERVAL_MIN, MDNS_QUERY_INTERVAL_MAX);
+    let mdns = mdns::Config { query_interval, ..mdns::Config::default() };
     let behaviour = Behaviour {
         limits: connection_limits::Behaviour::new(limits),
         mdns: with_mdns.then(|| mdns::tokio::Behaviour::new(mdns, me)).transpose()?.into(),

@@ -1,6 +1,7 @@
 //! Entries between whole nodes: acknowledgements, push, repair and retention.
 
 mod acknowledgements;
+mod committing;
 mod contacts;
 mod retention;
 mod spreading;

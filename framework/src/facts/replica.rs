@@ -33,10 +33,10 @@ struct Table {
 impl Replica {
     /// Whether `entry` would add anything.
     pub(crate) fn lacks(&self, entry: &Entry) -> bool {
-        let record = self.record(entry.collection(), entry.key());
+        let record = || self.record(entry.collection(), entry.key());
         !self.index(Shard::of(entry)).contains(entry.place())
             && !self.horizon(entry.priority()).covers(entry)
-            && !record.is_some_and(|record| causality::is_redundant(entry, record))
+            && !record().is_some_and(|record| causality::is_redundant(entry, record))
     }
 
     /// Adds an entry and drops those that it makes redundant. Returns whether it added anything.

@@ -163,7 +163,11 @@ async fn the_format_is_pinned_and_a_later_one_is_refused() {
     assert_eq!(log::Log::open(&disk, 7, 9).unwrap().append(&disk, &batch), Ok(true));
     let record: String =
         disk.read_log().unwrap()[..54].iter().map(|b| format!("{b:02x}")).collect();
-    assert_eq!(record, "GOLDEN");
+    assert_eq!(
+        record,
+        "e94f98e60024ee8ffed09ca25efc8c3a00000000000000090000001a\
+         000174016b0176010174016b0201740108000000000000000100"
+    );
 
     let database = redb::Database::builder().create_with_backend(disk).unwrap();
     let transaction = database.begin_write().unwrap();
@@ -265,20 +269,23 @@ async fn tear_at_each_sector(overflow: bool) {
     rig.store.commit(appending(Batch::new(), 0..20)).await.unwrap();
     let before = rig.disk.state.lock().syncs.len() - 1;
     rig.store.commit(overflowing(appending(Batch::new(), 20..25), overflow)).await.unwrap();
-    let (synced, writes) = rig.disk.state.lock().syncs.swap_remove(before);
-    let sectors: Vec<_> = (writes.iter())
-        .flat_map(|(offset, data)| (*offset..).step_by(512).zip(data.chunks(512)))
-        .collect();
+    let syncs = rig.disk.state.lock().syncs.split_off(before);
 
     let mut lengths = std::collections::BTreeSet::new();
-    for tear in 0..=sectors.len() {
-        // A disk may write in any order, so either side of the tear may be what survives.
-        for landed in [&sectors[..tear], &sectors[tear..]] {
-            let mut image = synced.clone();
-            for (offset, data) in landed {
-                image[*offset..][..data.len()].copy_from_slice(data);
+    for (synced, writes) in syncs {
+        let sectors: Vec<_> = (writes.iter())
+            .flat_map(|(offset, data)| (*offset..).step_by(512).zip(data.chunks(512)))
+            .collect();
+        for tear in 0..=sectors.len() {
+            // A disk may write in any order, so either side of the tear may be what survives.
+            for landed in [&sectors[..tear], &sectors[tear..]] {
+                let mut image = synced.clone();
+                for (offset, data) in landed {
+                    image.resize(image.len().max(offset + data.len()), 0);
+                    image[*offset..][..data.len()].copy_from_slice(data);
+                }
+                lengths.insert(log_len(&open_image(&image).unwrap()).await.unwrap());
             }
-            lengths.insert(log_len(&open_image(&image).unwrap()).await.unwrap());
         }
     }
     assert_eq!(lengths, [20, 25].into());
@@ -291,19 +298,20 @@ async fn damage_to_an_earlier_record_is_reported_and_never_taken_for_the_tail() 
         rig.store.commit(appending(Batch::new(), start..start + 200)).await.unwrap();
     }
     // The log is emptied after a second, so on a slow machine only the tables hold the item.
+    let record = item(100);
     let damage = |mut image: Vec<u8>| {
-        let record = item(100);
-        let at = image.windows(record.len()).rposition(|bytes| bytes == record).unwrap();
-        image[at] ^= 1;
+        let windows = image.windows(record.len()).enumerate();
+        let copies: Vec<_> = windows.filter(|(_, bytes)| *bytes == record).map(|it| it.0).collect();
+        copies.into_iter().for_each(|at| image[at] ^= 1);
         assert!(matches!(open_image(&image), Err(StoreError::Damaged(_))));
-        (at, image)
+        image
     };
     damage(rig.disk.state.lock().syncs.last().unwrap().0.clone());
 
     // The same in the tables, and under a running node.
     assert_eq!(log_len(&rig.store).await, Ok(600));
-    let (at, image) = damage(fs::read(rig.folder.path().join(STORE_FILE)).unwrap());
-    rig.disk.file.write(at as u64, &image[at..=at]).unwrap();
+    let image = damage(fs::read(rig.folder.path().join(STORE_FILE)).unwrap());
+    rig.disk.file.write(0, &image).unwrap();
     assert!(matches!(log_len(&rig.store).await, Err(StoreError::Damaged(_))));
     assert_eq!(codes(&rig.store), ["store-damaged"]);
 }

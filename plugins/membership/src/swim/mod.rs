@@ -27,6 +27,10 @@ use tokio::time::Instant;
 use crate::phi::Accrual;
 use crate::wire::{Claim, Kind, Packet, Recipient, Route, Stamp};
 
+/// Seeking a way round to a node floods the network. With more nodes than this in doubt, as in a
+/// split, those that can still hear are left to refute.
+const SOUGHT_DOUBTS_MAX: usize = 2;
+
 /// The protocol, with no I/O.
 pub(crate) struct Swim {
     id: NodeId,
@@ -100,7 +104,8 @@ impl Swim {
 
     pub(crate) fn poll_transmit(&mut self) -> Option<(Recipient, Packet)> {
         let (to, packet) = self.outbox.pop_front()?;
-        let probes = packet.kind == Kind::Ack || self.doubts.contains_key(&to);
+        let is_sought = self.doubts.contains_key(&to) && self.doubts.len() <= SOUGHT_DOUBTS_MAX;
+        let probes = packet.kind == Kind::Ack || is_sought;
         let relayed = probes && packet.route == Route::Direct;
         Some((if relayed { Recipient::ByAnyWay(to) } else { Recipient::Directly(to) }, packet))
     }

@@ -12,12 +12,13 @@ wait 2s
 expect assigned all on n1-n16 within 20s
 claim n9 crane team-a gives final
 
-# The far sector is cut off. It divides the zones among itself, and decides provisionally.
+# The far sector is cut off. It assigns new zones by itself, and decides provisionally.
 split n13-n16
 report n15 cellar immediate
 expect no quorum on n13-n16 within 15s
 expect members n1-n12 dead on n13-n16 within 30s
-expect assigned all on n13-n16 within 30s
+zone n15 annex
+expect assigned annex on n13-n16 within 30s
 claim n14 saw team-c provisional gives provisional
 claim n2 saw team-b gives final
 

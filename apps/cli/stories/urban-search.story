@@ -2,6 +2,7 @@
 profile urban-search
 nodes 100
 regions 10
+patience 1min
 for n50,n100 role passing
 for n9,n69,n89 set transport.lora.modem=rnode
 

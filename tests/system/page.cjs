@@ -114,7 +114,7 @@ async function zonesClaimsAndDuplicatesWork(desk, phone) {
   await desk.locator(".claim", { hasText: "held by team-b" }).getByText("Final").waitFor();
 
   await report(phone, "Immediate", "38.8899, -77.0349", "again");
-  await desk.locator(".pin[data-pile='×2']").waitFor();
+  await desk.locator(".pin[data-pile='+1']").waitFor();
   await desk.locator("#tabs").getByText("Review").click();
   await desk
     .locator(".pair", { hasText: "again" })

@@ -3,7 +3,7 @@
 import { map } from "./map.js";
 
 /** Pins closer than this hide each other. */
-const OVERLAP_PIXELS = 14;
+const OVERLAP_PIXELS = 22;
 /** The share of a zone's height that its label may cover. */
 const LABEL_SHARE_MAX = 0.6;
 
@@ -27,7 +27,7 @@ export function fitLabels(zones) {
 }
 
 /**
- * Writes on the top pin of each pile how many survivors it stands for.
+ * Shows only the top pin of each pile, and writes on it how many more there are.
  * @param {L.Marker[]} pins The most urgent first.
  * @returns {void}
  */
@@ -40,8 +40,9 @@ export function countPiles(pins) {
     pin.getElement()?.removeAttribute("data-pile");
     if (pile) pile.size++;
     else piles.push({ top: pin, at, size: 1 });
+    pin.getElement()?.toggleAttribute("hidden", Boolean(pile));
   }
   for (const { top, size } of piles) {
-    if (size > 1) top.getElement()?.setAttribute("data-pile", `×${size}`);
+    if (size > 1) top.getElement()?.setAttribute("data-pile", `+${size - 1}`);
   }
 }

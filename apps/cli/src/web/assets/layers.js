@@ -22,8 +22,8 @@ const labels = new WeakMap();
 /** @type {WeakSet<L.Layer>} The pins of those who are still on site. */
 const waiting = new WeakSet();
 map.on("zoomend", uncrowd);
-const overflow = el("p", { className: "notice warning overflow", hidden: true });
-map.getContainer().append(overflow);
+const caveat = el("p", { className: "notice warning", hidden: true });
+map.getContainer().append(caveat);
 
 /**
  * Brings the map up to date, touching only what has changed.
@@ -33,8 +33,6 @@ export function drawMap() {
   const survivors = byUrgency(state.survivors.values()).filter(
     (it) => it.status !== "false-positive",
   );
-  overflow.hidden = survivors.length <= SURVIVORS_MAX;
-  overflow.textContent = `Only the ${SURVIVORS_MAX} most urgent of ${survivors.length} are drawn.`;
   const wanted = [
     ...state.zones.map(zone),
     ...state.markers.map(marker),
@@ -42,6 +40,11 @@ export function drawMap() {
     ...state.positions.map(node),
     ...survivors.slice(0, SURVIVORS_MAX).map(survivor),
   ];
+  const blank = wanted.length === 0 && !map.getContainer().classList.contains("has-basemap");
+  caveat.hidden = !blank && survivors.length <= SURVIVORS_MAX;
+  caveat.textContent = blank
+    ? "Nothing is on the map yet, so type the first position."
+    : `Only the ${SURVIVORS_MAX} most urgent of ${survivors.length} are drawn.`;
   const next = new Map();
   for (const [look, make] of wanted) {
     const key = JSON.stringify(look);

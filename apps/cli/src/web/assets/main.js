@@ -8,7 +8,7 @@ import { loadBasemap } from "./map.js";
 import { networkList } from "./network.js";
 import { contactSummary, notices } from "./notices.js";
 import { reviewCount, reviewList } from "./review.js";
-import { closeSheet, field, form, hooks, openSheet } from "./sheet.js";
+import { closeSheet, field, form, hooks, openSheet, scrollToMap } from "./sheet.js";
 import { refresh, run, state } from "./state.js";
 import { openReport, survivorList } from "./survivors.js";
 import { zoneList } from "./zones.js";
@@ -34,7 +34,10 @@ function render() {
   const { status, link } = state;
   document.body.className = link;
   byId("report").hidden = !status || link === "signed-out";
-  fill(byId("notices"), notices(showTab));
+  fill(
+    byId("notices"),
+    notices((name) => (showTab(name), scrollToMap())),
+  );
   if (link === "signed-out") return askForToken();
   if (!status) return;
   if (document.getElementById("token")) closeSheet();

@@ -33,6 +33,7 @@ addControl(
   button("Show all", () => ((following = true), fit())),
 );
 map.on("move zoom resize", drawGrid);
+drawGrid();
 map.on("click", ({ latlng }) => pick(latlng));
 for (const event of ["pointerdown", "wheel", "keydown"])
   byId("map").addEventListener(event, () => (following = false), { capture: true, passive: true });

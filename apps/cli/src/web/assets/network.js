@@ -95,7 +95,7 @@ function memberRow({ name, state: contact }, status) {
       : tag(capital(CONTACT[contact]), contact === "alive" ? "" : "warning"),
     name === status.leader && tag("Leader"),
     el("span", { className: "spacer" }),
-    button(placed ? "Move" : "Place on map", () => openPlacing(name)),
+    button(placed ? "Move" : "Place", () => openPlacing(name)),
     running !== undefined &&
       name !== status.node &&
       button(running ? "Stop" : "Start", power, "demo"),

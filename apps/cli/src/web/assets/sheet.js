@@ -35,6 +35,15 @@ export function openSheet(title, content, own = {}) {
   hooks.update?.();
   heading.focus({ preventScroll: true });
   byId("sheet").scrollTop = 0;
+  scrollToMap();
+}
+
+/**
+ * On a phone, scrolls past the notices or back from a long list, to the map and what is under it.
+ * @returns {void}
+ */
+export function scrollToMap() {
+  byId("map").scrollIntoView();
 }
 
 /** @returns {void} */

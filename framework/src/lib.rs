@@ -8,6 +8,8 @@ pub mod clock;
 pub mod collections;
 pub mod decisions;
 pub mod facts;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod identity;
 pub mod merge;
 pub mod net;

@@ -6,6 +6,8 @@
 mod error;
 mod follow;
 mod formats;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod geo;
 mod import;
 mod kind;

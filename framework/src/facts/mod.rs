@@ -9,6 +9,8 @@ mod causality;
 mod change;
 mod codec;
 mod entry;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod handle;
 pub(crate) mod horizon;
 pub(crate) mod index;

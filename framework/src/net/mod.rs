@@ -8,6 +8,8 @@ mod channel;
 mod driver;
 mod endpoint;
 mod exchange;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod link;
 mod messenger;
 mod route;

@@ -4,6 +4,8 @@
 
 #[cfg(feature = "emulator")]
 pub mod emulator;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 
 mod airtime;
 mod budget;

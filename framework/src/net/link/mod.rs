@@ -11,6 +11,8 @@ mod window;
 use std::time::Duration;
 
 pub(super) use port::{Exit, Port};
+#[cfg(any(test, fuzzing))]
+pub(super) use seal::{PLAIN, Seal};
 pub(super) use ticket::{Parcel, Ticket};
 
 use crate::plugin::Link;

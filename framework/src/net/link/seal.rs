@@ -12,12 +12,12 @@ use crate::NodeId;
 use crate::net::wire::{put, take};
 
 /// The first byte of a frame that is for anyone, under the first key or none.
-pub(super) const PLAIN: u8 = 1 << 5;
+pub(in crate::net) const PLAIN: u8 = 1 << 5;
 const VERSION_MASK: u8 = 0b111 << 5;
 const ADDRESSED: u8 = 1 << 4;
 
 /// Seals and opens frames under the deployment's link key.
-pub(super) struct Seal(Aes128Siv);
+pub(in crate::net) struct Seal(Aes128Siv);
 
 /// An authentic frame, which may yet be a replay.
 pub(super) struct Opened {
@@ -38,7 +38,7 @@ pub(super) enum Rejection {
 }
 
 impl Seal {
-    pub(super) fn new(key: &[u8; 32]) -> Self {
+    pub(in crate::net) fn new(key: &[u8; 32]) -> Self {
         Self(Aes128Siv::new(key.into()))
     }
 
@@ -48,7 +48,7 @@ impl Seal {
     }
 
     /// A frame bound to `receiver` opens nowhere else, at no cost in bytes.
-    pub(super) fn close(
+    pub(in crate::net) fn close(
         &mut self,
         sender: NodeId,
         counter: u64,

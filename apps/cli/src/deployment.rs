@@ -6,12 +6,13 @@ use std::path::Path;
 
 use anyhow::{Context as _, bail, ensure};
 use muster::Profile;
-use muster::identity::{Issuer, Subject};
+use muster::identity::files::ROSTER_FILE;
+use muster::identity::{Issuer, Roster, Subject};
 use muster::plugin::{Description, Kind, registered};
 use toml::{Table, Value};
 
 use crate::api::ApiConfig;
-use crate::folder::{NodeFolder, random};
+use crate::folder::{NodeFolder, PROFILE_FILE, random};
 use crate::profiles;
 
 pub(crate) const ISSUER_FILE: &str = "issuer.key";
@@ -31,7 +32,7 @@ pub(crate) struct PlannedNode {
     pub(crate) api: SocketAddr,
     /// The port of its first transport. Further ones follow it.
     port: u16,
-    toml: String,
+    pub(crate) toml: String,
 }
 
 impl Deployment {
@@ -57,9 +58,7 @@ impl Deployment {
                 let options = table(&mut settings, &["transport", transport.name]);
                 address(options, transport, offset, &nodes, index);
             }
-            let name = &nodes[index].subject.name;
-            let header = format!("# Node {name}. `muster plugins` lists every option.");
-            nodes[index].toml = format!("{header}\n{settings}");
+            nodes[index].set_profile(&settings);
         }
         let own = profiles::loader().text("the new profile", &nodes[0].toml).nodes(nodes.len());
         Ok(Self { notes: own.load()?.notes().to_vec(), nodes })
@@ -68,7 +67,7 @@ impl Deployment {
     /// Makes the keys, and writes one folder for each node. It overwrites nothing.
     pub(crate) fn write(&self, dir: &Path) -> anyhow::Result<Vec<NodeFolder>> {
         let names = self.nodes.iter().map(|node| node.subject.name.as_str());
-        for path in [ISSUER_FILE].into_iter().chain(names).map(|name| dir.join(name)) {
+        for path in [ISSUER_FILE, ROSTER_FILE].into_iter().chain(names).map(|name| dir.join(name)) {
             ensure!(
                 path.symlink_metadata().is_err(),
                 "{} already exists, and new keys would cut off the nodes that use it; \
@@ -81,9 +80,59 @@ impl Deployment {
         issuer.save(&dir.join(ISSUER_FILE))?;
         let secrets = self.nodes.iter().map(|node| Ok((node.subject.clone(), random()?)));
         let credentials = issuer.found(secrets.collect::<anyhow::Result<Vec<_>>>()?);
+        Roster::of(issuer.deployment(), credentials[0].decrees())?.save(&dir.join(ROSTER_FILE))?;
         (self.nodes.iter().zip(&credentials))
             .map(|(node, keys)| NodeFolder::create(&dir.join(&node.subject.name), keys, &node.toml))
             .collect()
+    }
+}
+
+impl PlannedNode {
+    /// A node with the settings of the one in `model`, which calls that node and all its seeds.
+    /// With it, the deployment has so many `nodes`.
+    pub(crate) fn like(
+        model: &NodeFolder,
+        subject: Subject,
+        host: Option<IpAddr>,
+        nodes: usize,
+    ) -> anyhow::Result<Self> {
+        let profile = model.loader().load()?;
+        let file = std::fs::read(model.path().join(PROFILE_FILE))?;
+        let mut settings: Table = muster::text::decode(&file, None)?.parse()?;
+        // A node's folder cannot refer to a file outside it, so it gets that file's settings.
+        if !settings.get("extends").and_then(Value::as_str).is_some_and(profiles::is_built_in) {
+            settings = profile.to_toml().parse()?;
+        }
+        let transports = addressed_transports(&profile, false)?;
+        let mut node = place(vec![subject], host.as_slice(), &profile, transports.len())?.remove(0);
+        let api = table(&mut settings, &["api"]);
+        api.insert("listen".into(), text(node.api));
+        // The certificate names the model's machine, and stays in its folder.
+        api.remove("tls");
+        for (offset, transport) in (0..).zip(&transports) {
+            let options = table(&mut settings, &["transport", transport.name]);
+            let listen = options.get("listen").and_then(|it| it.get(0).unwrap_or(it).as_str());
+            let listen = listen.and_then(|it| it.parse::<SocketAddr>().ok());
+            ensure!(
+                host.is_some() || listen.is_some_and(|it| it.ip().is_loopback()),
+                "the nodes are on machines of their own; give the new one's address with --host"
+            );
+            let mut seeds =
+                options.get("seeds").and_then(Value::as_array).cloned().unwrap_or_default();
+            seeds.extend(listen.filter(|it| !it.ip().is_unspecified()).map(text));
+            let own = SocketAddr::new(node.host, node.port + offset);
+            ensure!(!seeds.contains(&text(own)), "{own} is taken; each node needs its own address");
+            options.insert("seeds".into(), seeds.into());
+            address(options, transport, offset, std::slice::from_ref(&node), 0);
+        }
+        node.set_profile(&settings);
+        profiles::loader().text("the new profile", &node.toml).nodes(nodes).load()?;
+        Ok(node)
+    }
+
+    fn set_profile(&mut self, settings: &Table) {
+        let name = &self.subject.name;
+        self.toml = format!("# Node {name}. `muster plugins` lists every option.\n{settings}");
     }
 }
 

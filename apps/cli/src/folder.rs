@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
-use muster::identity::Credentials;
-use muster::identity::files::write_private;
+use muster::identity::files::{ROSTER_FILE, write_private};
+use muster::identity::{Credentials, Roster};
 use muster::profile::{Loader, Problems, Profile};
 
 use crate::profiles;
@@ -70,6 +70,23 @@ impl NodeFolder {
 
     pub(crate) fn credentials(&self) -> anyhow::Result<Credentials> {
         Ok(Credentials::load(&self.0)?)
+    }
+
+    /// Keeps the folder's roster current, for the commands that need no running node and for a
+    /// node that loses its data. It never returns.
+    pub(crate) async fn keep_roster(self, roster: Roster) {
+        let mut saved = self.credentials().map(|it| it.decrees().to_vec()).unwrap_or_default();
+        let save = || {
+            let decrees = roster.decrees();
+            if decrees != saved {
+                // The store has the same decrees, so a folder that cannot be written does no harm.
+                _ = roster.save(&self.0.join(ROSTER_FILE)).inspect_err(|error| {
+                    tracing::warn!("cannot note a change to the roster: {error}");
+                });
+                saved = decrees;
+            }
+        };
+        roster.follow(save).await;
     }
 
     /// The folder's own layer, and the built-in profile beneath it.

@@ -49,6 +49,7 @@ impl Server {
             app.node.context().health().warn("api-unencrypted", "", exposure);
         }
 
+        app.node.context().spawn(folder.clone().keep_roster(app.node.context().roster().clone()));
         let router = api::router(app.clone(), tokens, extra);
         let serve = |listener: Listener| listener.serve(router.clone(), app.closing.clone());
         let serving = listeners.into_iter().map(serve).collect();

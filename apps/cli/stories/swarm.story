@@ -1,6 +1,8 @@
-# 47 moving nodes fan out into three clusters, decide apart, and settle it when they reunite.
+# 47 moving nodes decide apart in three clusters, settle it on reunion, and find 15 liars.
 profile building-floor
 set consensus.plugin=ring
+# The least reputation that 33 voters can hold, so that nothing but their number stops the liars.
+set trust.quorum.reputation_percent=70
 nodes 47
 for n1 tier command
 
@@ -50,3 +52,40 @@ expect conflict medic forest-team river-team tie-break
 expect holder stretcher forest-team provisional
 expect warning decision-overturned on n25
 expect assigned all within 30s
+
+# Each node checks its neighbours' positions. Every third one slanders the honest and vouches for lies.
+let liars n3,n6,n9,n12,n15,n18,n21,n24,n27,n30,n33,n36,n39,n42,n45
+let doubters n28-n47,!liars
+witness all range 215 liars liars
+locate all
+expect converged within 30s
+
+# A vote to call off the search gets the 33 of 47 that it needs, the liars among them.
+vote all,!doubters call-off yes
+vote doubters call-off no
+expect converged within 30s
+expect decided call-off yes
+expect distrusted none
+
+# The liars now report false positions. Four each cost them their weight, and nobody else theirs.
+locate liars falsely
+wait 2s
+locate liars falsely
+wait 2s
+locate liars falsely
+wait 2s
+locate liars falsely
+expect converged within 30s
+expect distrusted liars within 5s
+
+# They forget their votes and vote the other way too. That is four short of a second certificate.
+isolate liars
+wipe liars
+start liars
+vote liars call-off no
+heal
+expect converged within 60s
+expect votes call-off no 29
+expect decided call-off yes
+expect exposed liars within 5s
+expect distrusted liars within 5s

@@ -8,8 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Entry;
 use super::change::Handling;
+use super::decrees;
 use super::entry::SIGNING_PURPOSE;
 use super::owner::owner;
+use super::replica::Replica;
 use crate::Context;
 use crate::identity::{Certificate, signed_digest};
 
@@ -35,6 +37,20 @@ impl Signing {
     }
 }
 
+/// Drops and counts the entries for which their sender is not to blame: those that add nothing,
+/// and those beyond the line of a writer that the sender may not know to be revoked.
+pub(super) fn screen(context: &Context, replica: &Replica, entries: &mut Vec<Entry>) {
+    let lines = context.roster().lines();
+    let mut drop = |counter, unwanted: &dyn Fn(&Entry) -> bool| {
+        let dropped = entries.extract_if(.., |entry| unwanted(entry)).count();
+        if dropped > 0 {
+            context.health().counter(counter).add(dropped as u64);
+        }
+    };
+    drop("entries_repeated", &|entry| !replica.lacks(entry));
+    drop("entries_from_revoked", &|entry| decrees::is_late(&lines, entry));
+}
+
 /// Keeps the entries that their writers vouch for. The others are counted and reported.
 pub(super) fn admit(context: &Context, signing: Signing, entries: &[Entry]) -> Vec<Entry> {
     let refuse = |entry: &Entry, cause: &str| {
@@ -43,10 +59,18 @@ pub(super) fn admit(context: &Context, signing: Signing, entries: &[Entry]) -> V
         context.health().counter("entries_refused").add(1);
         context.health().warn_for("entry-refused", &writer, message, WARNING_LIFETIME);
     };
+    // Decrees go first, because one may enrol the writer of the other entries.
+    let obeyed = entries.iter().filter(|entry| {
+        let obeyed = decrees::obey(context.roster(), entry);
+        if obeyed == Ok(true) {
+            context.health().clear("entry-refused", &entry.dot().writer.node.to_string());
+        }
+        obeyed.inspect_err(|error| refuse(entry, &error.to_string())).is_ok()
+    });
     let mut admitted = Vec::with_capacity(entries.len());
     let mut signed = Vec::new();
-    for entry in entries {
-        match context.roster().get(entry.dot().writer.node) {
+    for entry in obeyed.collect::<Vec<_>>() {
+        match context.roster().signer(entry.dot().writer.node) {
             None => refuse(entry, "that node is not in the roster"),
             Some(_) if !may_write(entry) => refuse(entry, "the record belongs to another node"),
             Some(writer) if entry.signature().is_some() => signed.push((entry, writer)),

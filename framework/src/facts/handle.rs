@@ -148,7 +148,7 @@ impl Facts {
         signing: Signing,
         store: Arc<dyn StateStore>,
     ) -> Result<(Self, mpsc::Receiver<Arrival>), StoreError> {
-        let (journal, intake, replica) = Journal::open(store, context.id()).await?;
+        let (journal, intake, replica) = Journal::open(store, &context).await?;
         let held = Shard::all().flat_map(|shard| replica.index(shard).within(Span::WHOLE));
         held.for_each(|held| context.clock().observe(held.entry.timestamp()));
         let shared = Arc::new(Shared {
@@ -166,6 +166,8 @@ impl Facts {
         context.spawn(journal.run(shared.clone(), announce));
         let facts = Self { shared };
         context.spawn(facts.clone().announce_corrections());
+        context.spawn(facts.clone().follow_lines(context.clone()));
+        context.spawn(facts.clone().publish_decrees(context.clone()));
         Ok((facts, arrivals))
     }
 
@@ -180,10 +182,7 @@ impl Facts {
         mut entries: Vec<Entry>,
         source: Source,
     ) -> Result<bool, StoreError> {
-        {
-            let replica = self.replica();
-            entries.retain(|entry| replica.lacks(entry));
-        }
+        admission::screen(&self.shared.context, &self.replica(), &mut entries);
         if entries.is_empty() {
             return Ok(true);
         }
@@ -254,10 +253,16 @@ impl Facts {
         }
     }
 
+    /// Tells subscribers that the records of these entries have changed, with no new entry.
+    pub(super) fn announce(&self, entries: Vec<Entry>) {
+        self.shared.announce(entries, false);
+    }
+
     fn lens(&self) -> Lens {
         Lens {
             corrections: self.shared.context.clock().corrections(),
             reputations: self.reputations(),
+            lines: self.shared.context.roster().lines(),
         }
     }
 

@@ -10,13 +10,14 @@ use tokio::sync::mpsc;
 
 use super::Entry;
 use super::codec::Reader;
+use super::decrees;
 use super::handle::Shared;
 use super::index::{Held, Shard};
 use super::intake::{Intake, Job};
 use super::replica::Replica;
-use crate::NodeId;
 use crate::net::LinkId;
 use crate::plugin::{Batch, Scan, StateStore, StoreError};
+use crate::{Context, NodeId};
 
 pub(super) const ENTRIES: &str = "entries";
 const META: &str = "entries-meta";
@@ -63,12 +64,13 @@ impl Journal {
     /// Reads every entry back.
     pub(super) async fn open(
         store: Arc<dyn StateStore>,
-        node: NodeId,
+        context: &Context,
     ) -> Result<(Self, Intake, Replica), StoreError> {
         let stored_meta =
             store.get(META, META_KEY).await?.map(|bytes| Meta::decode(&bytes)).transpose()?;
         let sent_below = stored_meta.map_or([0; Shard::COUNT], |meta| meta.sent_below);
-        let mut replica = Replica::default();
+        let (mut replica, roster) = (Replica::default(), context.roster());
+        replica.set_lines(&roster.lines());
         loop {
             let rows =
                 store.scan(ENTRIES, Scan::log(replica.next_sequence().., ROWS_PER_READ)).await?;
@@ -78,10 +80,14 @@ impl Journal {
             for (key, value) in rows {
                 let held = decode_row(&key, &value)?;
                 let entry = held.entry.clone();
-                let unsent = entry.dot().writer.node == node
+                let unsent = entry.dot().writer.node == context.id()
                     && held.sequence >= sent_below[Shard::of(&entry).number()];
                 replica.insert(held, unsent);
                 replica.prune_after(&entry);
+                // A late entry must not stand, and displace others, for longer than it once did.
+                if decrees::obey(roster, &entry) == Ok(true) {
+                    replica.set_lines(&roster.lines());
+                }
             }
         }
         let next_sequence = sent_below.into_iter().fold(replica.next_sequence(), u64::max);

@@ -8,6 +8,7 @@ mod admission;
 mod causality;
 mod change;
 mod codec;
+mod decrees;
 mod entry;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
@@ -28,6 +29,7 @@ mod tests;
 pub use admission::Signing;
 pub use change::{Change, Collection};
 pub use codec::{DecodeError, generate_key, key_from_bytes};
+pub(crate) use decrees::DECREES;
 pub use entry::{Dot, ENTRY_BYTES_MAX, Entry, NAME_BYTES_MAX, Writer};
 pub use handle::{Changed, Digests, Facts, Receipt, WriteError};
 pub(crate) use journal::{Arrival, Source};

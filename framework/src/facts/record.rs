@@ -5,6 +5,7 @@ use super::causality::{self, Write};
 use super::{Dot, Entry};
 use crate::NodeId;
 use crate::clock::{Corrections, Timestamp};
+use crate::identity::Lines;
 use crate::trust::{Reputation, Reputations};
 
 /// The entries of one record at one moment. Clones are cheap.
@@ -22,6 +23,7 @@ pub struct Record {
 pub(super) struct Lens {
     pub(super) corrections: Arc<Corrections>,
     pub(super) reputations: Arc<Reputations>,
+    pub(super) lines: Arc<Lines>,
 }
 
 impl Record {
@@ -93,7 +95,7 @@ impl Record {
     }
 
     fn sorted<'a>(&self, writes: Vec<Write<'a>>) -> Vec<Version<'a>> {
-        let Lens { corrections, reputations } = &self.lens;
+        let Lens { corrections, reputations, lines } = &self.lens;
         let version = |write: Write<'a>| {
             let (dot, stamped) = (write.entry.dot(), write.entry.timestamp());
             Some(Version {
@@ -102,6 +104,7 @@ impl Record {
                 timestamp: corrections.apply(dot, stamped),
                 quarantined: corrections.is_quarantined(dot, stamped),
                 reputation: reputations.of(dot.writer.node),
+                revoked: lines.contains_key(&dot.writer.node),
             })
         };
         let mut versions: Vec<_> = writes.into_iter().filter_map(version).collect();
@@ -121,6 +124,7 @@ pub struct Version<'a> {
     timestamp: Timestamp,
     quarantined: bool,
     reputation: Reputation,
+    revoked: bool,
 }
 
 impl<'a> Version<'a> {
@@ -147,6 +151,11 @@ impl<'a> Version<'a> {
     /// How far its writer is believed.
     pub fn reputation(&self) -> Reputation {
         self.reputation
+    }
+
+    /// Whether its writer has been revoked since, and may have been in other hands by then.
+    pub fn is_revoked(&self) -> bool {
+        self.revoked
     }
 
     /// Whether its writer signed it. A node holds no entry whose signature is wrong.

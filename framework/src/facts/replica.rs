@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use super::decrees::{Withheld, is_late};
 use super::horizon::{HORIZONS, Horizon};
 use super::index::{Digest, Held, Index, Shard, Span};
 use super::{Entry, causality};
 use crate::Priority;
+use crate::identity::Lines;
 
 /// The entries of one record. Readers share them, and a write copies them only while one does.
 pub(super) type Entries = Arc<Vec<Entry>>;
@@ -21,6 +23,7 @@ pub(crate) struct Replica {
     next_sequence: u64,
     /// The sequences of dropped entries that are still on disk.
     pub(super) garbage: Vec<u64>,
+    pub(super) withheld: Withheld,
 }
 
 /// Blank records are apart, so that listing and counting never wade through deletions.
@@ -46,6 +49,10 @@ impl Replica {
             self.garbage.push(held.sequence);
             return false;
         }
+        if is_late(&self.withheld.lines, &held.entry) {
+            self.withheld.entries.push(held);
+            return false;
+        }
         let entry = held.entry.clone();
         self.bytes += entry.bytes().len() as u64;
         self.indexes[Shard::of(&entry).number()].insert(held, unsent);
@@ -68,6 +75,27 @@ impl Replica {
         self.horizons[priority as usize] = horizon;
         pruned.iter().for_each(|entry| self.edit(entry, |_| vec![entry.clone()]));
         pruned
+    }
+
+    /// Withholds the entries beyond `lines`, and lets in those that no longer are. Returns both.
+    pub(super) fn set_lines(&mut self, lines: &Arc<Lines>) -> Vec<Entry> {
+        if self.withheld.lines == *lines {
+            return Vec::new();
+        }
+        let standing = self.indexes.iter().flat_map(|index| index.within(Span::WHOLE));
+        let late: Vec<_> = standing.filter(|held| is_late(lines, &held.entry)).cloned().collect();
+        // They leave the records, but not the disk.
+        let garbage = std::mem::take(&mut self.garbage);
+        late.iter().for_each(|Held { entry, .. }| self.edit(entry, |_| vec![entry.clone()]));
+        self.garbage = garbage;
+        let mut moved: Vec<_> = late.iter().map(|held| held.entry.clone()).collect();
+        let withheld = Withheld { lines: lines.clone(), entries: late };
+        for held in std::mem::replace(&mut self.withheld, withheld).entries {
+            let entry = held.entry.clone();
+            moved.extend(self.insert(held, false).then_some(entry));
+        }
+        let pruned: Vec<_> = moved.iter().flat_map(|entry| self.prune_after(entry)).collect();
+        [moved, pruned].concat()
     }
 
     pub(super) fn record(&self, collection: &str, key: &str) -> Option<&Entries> {

@@ -138,7 +138,7 @@ impl fmt::Display for DeploymentId {
     }
 }
 
-/// Why a certificate was refused.
+/// Why a certificate or a decree was refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message describes its variant")]
@@ -151,6 +151,12 @@ pub enum CertificateError {
     Taken { name: String, holder: String },
     #[error("the roster is full ({limit} nodes)")]
     RosterFull { limit: usize },
+    #[error("node {name} has been revoked")]
+    Revoked { name: String },
+    #[error("a change to the roster was not signed by this deployment's issuer")]
+    ForgedDecree,
+    #[error("a change to the roster is damaged, or from a later release")]
+    UnreadableDecree,
 }
 
 fn digest(subject: &Subject, key: &VerifyingKey) -> [u8; 32] {

@@ -3,7 +3,7 @@
 //! Each file is text: a line that names its format and version, then one item a line, as Base64
 //! of the item's postcard bytes and a checksum. `#` starts a comment.
 
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -12,14 +12,16 @@ use ed25519_dalek::SigningKey;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Certificate, Credentials, Issuer, Roster};
+use super::decree::Order;
+use super::{Certificate, Credentials, Decree, DeploymentId, Issuer, Roster};
 use crate::text;
 
+/// The name of the roster's file in a node's folder.
+pub const ROSTER_FILE: &str = "roster.certs";
 const KEY_FILE: &str = "node.key";
-const ROSTER_FILE: &str = "roster.certs";
 const ISSUER_FORMAT: &str = "muster issuer key v1";
 const KEY_FORMAT: &str = "muster node key v1";
-const ROSTER_FORMAT: &str = "muster certificates v1";
+const ROSTER_FORMAT: &str = "muster roster v1";
 const CHECKSUM_BYTES: usize = 4;
 
 impl Issuer {
@@ -38,30 +40,63 @@ impl Credentials {
     /// Reads and verifies the files that [`Credentials::save`] wrote to a node's folder.
     pub fn load(folder: &Path) -> Result<Self, KeyFileError> {
         let (key_path, roster_path) = (folder.join(KEY_FILE), folder.join(ROSTER_FILE));
-        let (secret, link_key): ([u8; 32], _) = read_one(&key_path, KEY_FORMAT)?;
+        let (secret, link_secrets): ([u8; 32], _) = read_one(&key_path, KEY_FORMAT)?;
         let signing_key = SigningKey::from_bytes(&secret);
-        let roster: Vec<Certificate> = read(&roster_path, ROSTER_FORMAT)?;
-        let own = roster.iter().find(|it| *it.verifying_key() == signing_key.verifying_key());
+        let decrees: Vec<Decree> = read(&roster_path, ROSTER_FORMAT)?;
+        let mut roster = decrees.iter().filter_map(Decree::certificate);
+        let own = roster.find(|it| *it.verifying_key() == signing_key.verifying_key());
         let certificate = own.cloned().ok_or_else(|| {
             KeyFileError::new(&roster_path, format!("no certificate is for this {KEY_FILE}"))
         })?;
-        let credentials =
-            Self { signing_key, link_key, certificate, peers: Vec::new() }.with_peers(roster);
+        let credentials = Self { signing_key, link_secrets, certificate, decrees };
         Roster::new(&credentials).map_err(|error| KeyFileError::new(&roster_path, error))?;
         Ok(credentials)
     }
 
     /// Writes `node.key` and `roster.certs` as new files that only their owner can read.
     pub fn save(&self, folder: &Path) -> Result<(), KeyFileError> {
-        let secrets = (self.signing_key.to_bytes(), self.link_key);
+        let secrets = (self.signing_key.to_bytes(), &self.link_secrets);
         write(&folder.join(KEY_FILE), KEY_FORMAT, [line(&secrets, "secret")])?;
-        let roster = self.certificates().map(|it| line(it, it.name()));
-        write(&folder.join(ROSTER_FILE), ROSTER_FORMAT, roster)
+        let path = folder.join(ROSTER_FILE);
+        let roster = Roster::new(self).map_err(|error| KeyFileError::new(&path, error))?;
+        write(&path, ROSTER_FORMAT, roster.file_lines())
     }
 
-    /// This node's certificate, then those that it knows from its first start.
+    /// This node's certificate, then those of the other members that it knows at its start.
     pub fn certificates(&self) -> impl Iterator<Item = &Certificate> {
-        [&self.certificate].into_iter().chain(&self.peers)
+        let revoked = self.decrees.iter().filter_map(Decree::revokes);
+        let left_out: Vec<_> = revoked.chain([self.id()]).collect();
+        let others = self.decrees.iter().filter_map(Decree::certificate);
+        [&self.certificate].into_iter().chain(others.filter(move |it| !left_out.contains(&it.id())))
+    }
+}
+
+impl Roster {
+    /// Reads and verifies the file that [`Roster::save`] wrote.
+    pub fn load(path: &Path, deployment: DeploymentId) -> Result<Self, KeyFileError> {
+        let roster = Self::of(deployment, &read(path, ROSTER_FORMAT)?);
+        roster.map_err(|error| KeyFileError::new(path, error))
+    }
+
+    /// Writes the roster to a file. A crash leaves the old file or the new one, whole.
+    pub fn save(&self, path: &Path) -> Result<(), KeyFileError> {
+        let draft = path.with_extension("new");
+        _ = std::fs::remove_file(&draft);
+        write(&draft, ROSTER_FORMAT, self.file_lines())?;
+        let folder = path.parent().filter(|it| *it != Path::new("")).unwrap_or(Path::new("."));
+        let replaced = std::fs::rename(&draft, path).and_then(|()| File::open(folder)?.sync_all());
+        replaced.map_err(|error| KeyFileError::new(path, error))
+    }
+
+    fn file_lines(&self) -> impl Iterator<Item = String> {
+        self.decrees().into_iter().map(|decree| {
+            let comment = match &decree.0 {
+                Order::Found(certificate) | Order::Enrol(certificate) => certificate.name().into(),
+                Order::Revoke(node, ..) => format!("{} is revoked", self.name(*node)),
+                Order::Grant(..) => "the radio key, wrapped".into(),
+            };
+            line(&decree, &comment)
+        })
     }
 }
 
@@ -159,7 +194,7 @@ mod tests {
         let folder = saved(7);
         let files = ["issuer.key", KEY_FILE, ROSTER_FILE];
         let bytes = files.map(|file| std::fs::read(folder.path().join(file)).unwrap()).concat();
-        assert_eq!(&blake3::hash(&bytes).to_hex()[..16], "0a0f3992ea64f685");
+        assert_eq!(&blake3::hash(&bytes).to_hex()[..16], "2d172f164d311ea0");
     }
 
     #[test]

@@ -2,16 +2,22 @@
 
 mod birth;
 mod certificate;
+mod decree;
 pub mod files;
 mod issuer;
+mod link_key;
 mod roster;
 
 use std::fmt;
 
 pub use birth::Birth;
 pub use certificate::{Certificate, CertificateError, DeploymentId, Role, Subject, Tier};
+pub(crate) use decree::Lines;
+use decree::Order;
+pub use decree::{Decree, Line};
 use ed25519_dalek::{Signer, SigningKey};
 pub use issuer::Issuer;
+pub(crate) use link_key::{Grant, LinkSecrets};
 pub use roster::Roster;
 use serde::{Deserialize, Serialize};
 
@@ -29,13 +35,13 @@ impl fmt::Display for NodeId {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signature(pub(crate) ed25519_dalek::Signature);
 
-/// All that one node needs to take part: its keys, its certificate and the others' certificates.
+/// All that one node needs to take part: its keys, its certificate and the roster so far.
 #[derive(Clone)]
 pub struct Credentials {
     signing_key: SigningKey,
-    link_key: [u8; 32],
+    link_secrets: LinkSecrets,
     certificate: Certificate,
-    peers: Vec<Certificate>,
+    decrees: Vec<Decree>,
 }
 
 impl Credentials {
@@ -49,11 +55,15 @@ impl Credentials {
         self.certificate.id()
     }
 
-    /// Adds the certificates that the node knows from its first start.
+    /// The roster with which the node starts.
+    pub fn decrees(&self) -> &[Decree] {
+        &self.decrees
+    }
+
+    /// Adds the certificates of founding nodes.
     #[must_use]
     pub fn with_peers(mut self, peers: impl IntoIterator<Item = Certificate>) -> Self {
-        let id = self.id();
-        self.peers.extend(peers.into_iter().filter(|peer| peer.id() != id));
+        self.decrees.extend(peers.into_iter().map(|peer| Decree(Order::Found(Box::new(peer)))));
         self
     }
 
@@ -67,9 +77,8 @@ impl Credentials {
         self.signing_key.to_bytes()
     }
 
-    /// The deployment's shared key, which seals frames on links that do not authenticate peers.
-    pub(crate) fn link_key(&self) -> &[u8; 32] {
-        &self.link_key
+    pub(crate) fn link_secrets(&self) -> &LinkSecrets {
+        &self.link_secrets
     }
 }
 

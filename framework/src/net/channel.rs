@@ -2,18 +2,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::oneshot;
 
 use super::driver::Driver;
 use super::endpoint::Audience;
 use super::exchange::Request;
 use super::turn::Asked;
-use super::{ChannelId, LinkId, MESSAGE_BYTES_MAX, NetError};
+use super::{ChannelId, Inbox, LinkId, NetError};
 use crate::{Lane, NodeId};
-
-/// What an inbox holds. Beyond it, datagrams are dropped and requests refused.
-const INBOX_MESSAGES_MAX: usize = 4096;
-const INBOX_BYTES_MAX: usize = 4 * MESSAGE_BYTES_MAX;
 
 /// The sending half of a channel. Clones share it.
 #[derive(Clone)]
@@ -69,34 +65,21 @@ impl Channel {
     }
 
     pub(super) fn open(driver: Arc<Driver>, id: ChannelId) -> Result<(Self, Inbox), NetError> {
-        let (messages, receiver) = mpsc::channel(INBOX_MESSAGES_MAX);
+        let (letterbox, inbox) = Inbox::new();
         driver.update(|state| {
             let Some(open) = &mut state.letterboxes else { return Ok(()) };
-            if open.get(&id).is_some_and(|letterbox| !letterbox.messages.is_closed()) {
+            if open.get(&id).is_some_and(|letterbox| !letterbox.is_closed()) {
                 return Err(NetError::ChannelTaken);
             }
-            open.insert(
-                id,
-                Letterbox { messages, room: Arc::new(Semaphore::new(INBOX_BYTES_MAX)) },
-            );
+            open.insert(id, letterbox);
             Ok(())
         })?;
-        Ok((Self { driver, id, wired: false }, Inbox(receiver)))
+        Ok((Self { driver, id, wired: false }, inbox))
     }
 
     fn post(&self, audience: Audience, lane: Lane, bytes: Bytes) -> Result<(), NetError> {
         self.driver
             .update(|state| state.endpoint.send(audience, self.id, (lane, self.wired), bytes))
-    }
-}
-
-/// The receiving half of a channel.
-pub struct Inbox(mpsc::Receiver<(Message, OwnedSemaphorePermit)>);
-
-impl Inbox {
-    /// The next message, or `None` after shutdown. Cancelling it loses nothing.
-    pub async fn recv(&mut self) -> Option<Message> {
-        self.0.recv().await.map(|(message, _room)| message)
     }
 }
 
@@ -120,7 +103,7 @@ pub struct Reply {
 }
 
 impl Reply {
-    /// Sends the answer, unless it is over [`MESSAGE_BYTES_MAX`].
+    /// Sends the answer, unless it is over [`MESSAGE_BYTES_MAX`](super::MESSAGE_BYTES_MAX).
     pub fn send(self, bytes: Bytes) {
         if let Some(driver) = self.driver.upgrade() {
             driver.update(|state| state.endpoint.reply(self.asked, bytes));
@@ -129,29 +112,6 @@ impl Reply {
 
     pub(super) fn new(driver: Weak<Driver>, asked: Asked) -> Self {
         Self { driver, asked }
-    }
-}
-
-/// The driver's end of an [`Inbox`].
-pub(super) struct Letterbox {
-    messages: mpsc::Sender<(Message, OwnedSemaphorePermit)>,
-    room: Arc<Semaphore>,
-}
-
-pub(super) enum Undelivered {
-    Full,
-    Closed,
-}
-
-impl Letterbox {
-    pub(super) fn post(&self, message: Message) -> Result<(), Undelivered> {
-        let room = self.room.clone().try_acquire_many_owned(message.bytes.len() as u32);
-        let posted = room.ok().and_then(|room| self.messages.try_send((message, room)).ok());
-        posted.ok_or(if self.messages.is_closed() {
-            Undelivered::Closed
-        } else {
-            Undelivered::Full
-        })
     }
 }
 

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::channel::{Letterbox, Undelivered};
 use super::endpoint::Endpoint;
+use super::inbox::{Letterbox, Undelivered};
 use super::link::Exit;
 use super::turn::Event;
 use super::{Attachment, ChannelId, LinkId, Message, NetError, Reply};
@@ -108,6 +108,14 @@ impl Driver {
                 () = self.alarm_moved.notified() => {}
             }
         }
+    }
+
+    pub(super) async fn follow_roster(self: Arc<Self>) {
+        let roster = self.read(|endpoint| endpoint.turn.roster.clone());
+        let expel = |State { endpoint: Endpoint { router, turn, .. }, .. }: &mut State| {
+            router.ports.iter_mut().for_each(|port| port.expel(turn));
+        };
+        roster.follow(|| self.update(expel)).await;
     }
 
     pub(super) async fn run_receiver(self: Arc<Self>, link: LinkId) {

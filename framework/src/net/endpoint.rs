@@ -48,6 +48,9 @@ impl Endpoint {
         (lane, wired): (Lane, bool),
         bytes: Bytes,
     ) -> Result<(), NetError> {
+        if matches!(audience, Audience::Node(node) if self.turn.roster.is_revoked(node)) {
+            return Err(NetError::Unreachable);
+        }
         let kind = Kind::Datagram { channel: channel.0 };
         let packet = Packet { wired, ..Packet::message(lane, kind, self.admit(&bytes)?, bytes) };
         let Self { router, turn, .. } = self;
@@ -64,6 +67,9 @@ impl Endpoint {
 
     /// Starts a request, which a `Finished` event with the returned id will end.
     pub(super) fn request(&mut self, request: Request) -> Result<u64, NetError> {
+        if self.turn.roster.is_revoked(request.to) {
+            return Err(NetError::Unreachable);
+        }
         let id = self.admit(&request.bytes)?;
         self.outgoing.start(id, request, &mut self.router, &mut self.turn).map(|()| id)
     }

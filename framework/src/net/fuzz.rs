@@ -32,7 +32,7 @@ static CONTEXT: LazyLock<Context> = LazyLock::new(|| {
 /// radio, `b` leaves the bytes without an envelope, `s` is the sender, and `p` the pause after it.
 pub fn frames(mut input: &[u8]) {
     let mut endpoint = gateway();
-    let mut seal = Seal::new(CONTEXT.credentials().link_key());
+    let mut seal = Seal::new(&CONTEXT.credentials().link_secrets().founding, 0);
     let mut counter = 0;
     while let Some(&[how, length]) = input.split_off(..2) {
         let body = input.split_off(..input.len().min(length.into())).unwrap_or_default();
@@ -57,9 +57,10 @@ pub fn frames(mut input: &[u8]) {
 fn gateway() -> Endpoint {
     let (rng, birth) = (Rng::seed_from_u64(1), Birth { unix_millis: 300, incarnation: 5 });
     let mut turn = Turn { rng, birth, ..Turn::new(&CONTEXT, Instant::now()) };
-    let key = CONTEXT.credentials().link_key();
+    let keys = CONTEXT.credentials().link_secrets();
     let ports = [WIRE, RADIO].into_iter().enumerate();
-    let ports = ports.map(|(id, link)| Port::new(LinkId(id), "".into(), link, key, None, &mut turn));
+    let ports =
+        ports.map(|(id, link)| Port::new(LinkId(id), "".into(), link, keys, None, &mut turn));
     let mut endpoint = Endpoint::new(ports.collect(), true, turn);
     let (to, channel, bytes) = (NodeId(2), ChannelId::CLOCK, Bytes::from_static(&[0; 300]));
     let up = TransportEvent::Up(Neighbour::Node(to));

@@ -39,13 +39,14 @@ impl Messenger {
         let mut ports = Vec::new();
         for (index, Attachment { name, link, .. }) in transports.iter().enumerate() {
             let saved = store.get(TABLE, name.as_bytes()).await?;
-            let (id, key) = (LinkId(index), context.credentials().link_key());
-            ports.push(Port::new(id, name.clone(), *link, key, saved.as_deref(), &mut turn));
+            let (id, secrets) = (LinkId(index), context.credentials().link_secrets());
+            ports.push(Port::new(id, name.clone(), *link, secrets, saved.as_deref(), &mut turn));
         }
         let links = transports.iter().map(|attachment| attachment.link).collect();
         let driver = Driver::new(Endpoint::new(ports, config.relay, turn), transports, store);
         let mut contexts = vec![context.child("the messenger")];
         contexts[0].spawn(driver.clone().run_timers());
+        contexts[0].spawn(driver.clone().follow_roster());
         for (index, Attachment { name, context, .. }) in driver.attachments.iter().enumerate() {
             let context = context.child(format!("transport {name}"));
             context.spawn(driver.clone().run_receiver(LinkId(index)));

@@ -10,6 +10,7 @@ mod endpoint;
 mod exchange;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
+mod inbox;
 mod link;
 mod messenger;
 mod route;
@@ -20,7 +21,8 @@ mod wire;
 
 use std::sync::Arc;
 
-pub use channel::{Channel, Inbox, Message, Reply};
+pub use channel::{Channel, Message, Reply};
+pub use inbox::Inbox;
 pub use messenger::Messenger;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

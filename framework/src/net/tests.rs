@@ -14,9 +14,9 @@ use super::exchange::Request;
 use super::link::Port;
 use super::turn::{Event, Turn};
 use super::wire::*;
-use super::{ChannelId, LinkId};
+use super::{ChannelId, LinkId, MESSAGE_BYTES_MAX};
 use crate::clock::SystemClock;
-use crate::identity::{Birth, Issuer, Subject};
+use crate::identity::{Birth, Grant, Issuer, Subject};
 use crate::plugin::{Link, Neighbour, TransportEvent};
 use crate::runtime::Environment;
 use crate::{Context, Lane, NodeId, Priority};
@@ -53,6 +53,10 @@ fn golden(id: u64) -> Vec<(Packet, &'static str)> {
         (Notice::Hello { birth, greeting: Greeting::Answer }.into(), "800700ac020503"),
         (Notice::Stale { node, counter: 300 }.into(), "80070101ac02"),
         (Notice::Clash { node, refused: birth }.into(), "80070201ac0205"),
+        (
+            Notice::Grant(Grant { node, epoch: 2, wrapped: [0xab; 32] }).into(),
+            "8007030102abababababababababababababababababababababababababababababababab",
+        ),
     ]
 }
 
@@ -66,9 +70,17 @@ fn encode(packet: &Packet, last: bool) -> Vec<u8> {
 fn endpoint() -> Endpoint {
     let credentials = Issuer::from_secret([1; 32]).issue(Subject::new(NodeId(1), "n1"), [2; 32]);
     let context = Context::new(credentials, Environment::new([3; 32], Arc::new(SystemClock)));
-    let mut turn = Turn::new(&context.unwrap(), Instant::now());
+    let context = context.unwrap();
+    let mut turn = Turn::new(&context, Instant::now());
     let link = Link { authenticates: true, ..Link::new(96, 1_000_000) };
-    let port = Port::new(LinkId(0), "test".into(), link, &[0; 32], None, &mut turn);
+    let port = Port::new(
+        LinkId(0),
+        "test".into(),
+        link,
+        context.credentials().link_secrets(),
+        None,
+        &mut turn,
+    );
     let mut endpoint = Endpoint::new(vec![port], true, turn);
     let up = TransportEvent::Up(Neighbour::Node(NodeId(2)));
     endpoint.router.handle_event(LinkId(0), up, &mut endpoint.turn);
@@ -86,6 +98,40 @@ fn the_format_is_pinned() {
     }
 }
 
+#[test]
+fn messages_that_never_end_take_bounded_memory_and_spare_a_modest_sender() {
+    let mut endpoint = endpoint();
+    let mut hear = |origin, id, data: &Bytes, range| {
+        let path = Path { origin: NodeId(origin), target: NodeId(1), hops: 1, cost: Millis(1) };
+        let whole =
+            Packet::message(Lane::Control, Kind::Datagram { channel: 40 }, id, data.clone());
+        let frame = [vec![0x20], encode(&Packet { path: Some(path), ..whole.slice(range) }, true)];
+        let event = TransportEvent::Frame(Neighbour::Node(NodeId(2)), frame.concat().into());
+        endpoint.router.handle_event(LinkId(0), event, &mut endpoint.turn);
+        endpoint.advance();
+        assert!(endpoint.incoming.weight() <= 64 << 20);
+        endpoint.turn.events.drain(..).count()
+    };
+    let largest = Bytes::from(vec![7; MESSAGE_BYTES_MAX]);
+    let modest = largest.slice(..1 << 20);
+    assert_eq!(hear(3, 0, &modest, 0..modest.len() - 1), 0);
+    for id in 0..400 {
+        assert_eq!(hear(10 + id as u16 % 20, id, &largest, 0..1 << 20), 0);
+    }
+    assert_eq!(hear(3, 0, &modest, modest.len() - 1..modest.len()), 1);
+    assert_eq!(hear(4, 0, &largest, 0..largest.len()), 1);
+    assert_eq!(hear(4, 1, &vec![7; MESSAGE_BYTES_MAX + 1].into(), 0..usize::MAX), 0);
+}
+
+#[test]
+fn a_small_packet_does_not_keep_its_frame_alive() {
+    let packet = |bytes| Packet::message(Lane::Control, Kind::Datagram { channel: 2 }, 0, bytes);
+    let frame = [encode(&packet("x".into()), false), encode(&packet(vec![0; 999].into()), true)];
+    let frame = Bytes::from(frame.concat());
+    let _small = Packet::decode_all(frame.clone()).unwrap().swap_remove(0);
+    assert!(frame.is_unique());
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..Default::default() })]
 
@@ -98,7 +144,7 @@ proptest! {
 
     #[test]
     fn damaged_packets_cause_no_panic_and_no_oversized_frame(
-        damage in prop::collection::vec((0..18usize, any::<prop::sample::Index>(), 0..6usize, any::<u8>()), 60),
+        damage in prop::collection::vec((0..19usize, any::<prop::sample::Index>(), 0..6usize, any::<u8>()), 60),
     ) {
         let mut endpoint = endpoint();
         let (to, channel, bytes) = (NodeId(2), ChannelId::CLOCK, Bytes::from(vec![0; 300]));

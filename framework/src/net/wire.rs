@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{ChannelId, MESSAGE_BYTES_MAX};
-use crate::identity::Birth;
+use crate::identity::{Birth, Grant};
 use crate::{Lane, NodeId, Priority};
 
 /// Every lane, most urgent first. [`lane_index`] indexes it.
@@ -154,6 +154,8 @@ pub(super) enum Notice {
         node: NodeId,
         refused: Birth,
     },
+    /// The link's key, for a node that still uses an earlier one. It has a frame to itself.
+    Grant(Grant),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -199,6 +201,10 @@ impl Packet {
         Self { data, ..Self::new(lane, Body::Piece(piece)) }
     }
 
+    pub(super) fn grant(&self) -> Option<Grant> {
+        if let Body::Notice(Notice::Grant(grant)) = self.body { Some(grant) } else { None }
+    }
+
     /// The packet with only `range` of its bytes, or what there is of that range.
     pub(super) fn slice(&self, range: Range<usize>) -> Self {
         let end = range.end.min(self.data.len());
@@ -224,11 +230,12 @@ impl Packet {
 
     /// All the packets of a frame, or none.
     pub(super) fn decode_all(mut bytes: Bytes) -> Result<Vec<Self>, Malformed> {
-        let mut packets = Vec::new();
+        let (mut packets, frame_bytes) = (Vec::new(), bytes.len());
         while !bytes.is_empty() {
             let tag = bytes.get_u8();
             let decode = if tag & GENERAL == 0 { Self::decode_short } else { Self::decode_general };
-            packets.push(decode(tag, &mut bytes)?);
+            let packet = decode(tag, &mut bytes)?;
+            packets.push(Self { data: detach(packet.data, frame_bytes), ..packet });
         }
         Ok(packets)
     }
@@ -322,6 +329,11 @@ pub(super) fn take<T: DeserializeOwned>(bytes: &mut Bytes) -> Result<T, Malforme
     let (value, rest) = postcard::take_from_bytes(bytes).map_err(|_| Malformed)?;
     bytes.advance(bytes.len() - rest.len());
     Ok(value)
+}
+
+/// Copies a small part out of its buffer, all of which it would otherwise keep alive unweighed.
+pub(super) fn detach(part: Bytes, buffer_bytes: usize) -> Bytes {
+    if 2 * part.len() < buffer_bytes { Bytes::copy_from_slice(&part) } else { part }
 }
 
 fn take_data(bytes: &mut Bytes) -> Result<Bytes, Malformed> {

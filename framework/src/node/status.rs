@@ -35,6 +35,8 @@ pub struct Status {
     pub cluster: ClusterStatus,
     /// Every node, this one included.
     pub members: Vec<MemberStatus>,
+    /// The names of the nodes that have been revoked.
+    pub revoked: Vec<String>,
     /// Each priority's digest.
     pub digests: Digests,
     /// How far this node's facts have spread.
@@ -92,6 +94,7 @@ impl Node {
             voters: leadership.voters.iter().map(|voter| roster.name(*voter)).collect(),
             cluster: parts.decisions.cluster(),
             members: members.into_iter().map(member).collect(),
+            revoked: roster.revoked().into_iter().map(|node| roster.name(node)).collect(),
             digests: parts.facts.digests(),
             sync: parts.replicator.status(),
             clock: ClockStatus::of(&parts.context),

@@ -10,6 +10,7 @@ mod exposure;
 mod motion;
 mod quorum;
 mod reputation;
+mod revocation;
 mod witness;
 
 use std::collections::BTreeMap;
@@ -23,6 +24,7 @@ use parking_lot::Mutex;
 pub use quorum::{QuorumCertificate, QuorumError, Vote};
 pub use reputation::Reputation;
 pub(crate) use reputation::Reputations;
+pub use revocation::ProclaimError;
 pub use witness::{Observation, Plausibility};
 
 use self::evidence::Opinion;
@@ -50,6 +52,8 @@ struct State {
     opinions: BTreeMap<(NodeId, NodeId), Opinion>,
     exposures: BTreeMap<NodeId, Exposure>,
     checks_claims: bool,
+    /// Whether the roster has changed since the evidence was read.
+    is_stale: bool,
 }
 
 impl Trust {
@@ -60,6 +64,8 @@ impl Trust {
         messenger: Messenger,
         decisions: Decisions,
     ) -> Self {
+        let has_sealed_links = messenger.links().iter().any(|link| !link.authenticates);
+        context.spawn(revocation::watch_decrees(context.clone(), has_sealed_links));
         let trust = Self(Arc::new(Shared {
             context,
             config,

@@ -63,10 +63,10 @@ impl Vote {
         Duration::from_secs(self.ballot.cast_at)
     }
 
-    /// Whether its voter is in `roster`, and signed it.
+    /// Whether its voter is or was in `roster`, and signed it.
     pub fn is_authentic(&self, roster: &Roster) -> bool {
         roster
-            .get(self.voter())
+            .signer(self.voter())
             .is_some_and(|voter| voter.signed(PURPOSE, &encode(&self.ballot), &self.signature))
     }
 }
@@ -111,7 +111,8 @@ impl QuorumCertificate {
         votes.map(|votes| Self { votes }).ok_or(QuorumError::Unreadable)
     }
 
-    /// Checks the certificate. It needs no network, no clock and no other facts.
+    /// Checks the certificate. It needs no network, no clock and no other facts. The votes of
+    /// revoked nodes do not count.
     pub fn verify(&self, roster: &Roster, config: &QuorumConfig) -> Result<(), QuorumError> {
         let mut voters = BTreeSet::new();
         for vote in &self.votes {
@@ -120,7 +121,8 @@ impl QuorumCertificate {
                 return Err(QuorumError::BadVote(roster.name(vote.voter())));
             }
         }
-        judge(&self.votes.iter().collect::<Vec<_>>(), roster, config)
+        let members = self.votes.iter().filter(|vote| !roster.is_revoked(vote.voter()));
+        judge(&members.collect::<Vec<_>>(), roster, config)
     }
 
     /// The earliest certificate among authentic votes for one choice, or what the nearest lacks.

@@ -8,7 +8,7 @@ use tokio::sync::broadcast::error::RecvError;
 use super::evidence::{self, OPINIONS, Opinion, Verdict};
 use super::{Reputations, Shared, Trust, exposure};
 use crate::NodeId;
-use crate::facts::{Changed, Collection, Entry, Record};
+use crate::facts::{Changed, Collection, DECREES, Entry, Record};
 
 /// How long new evidence is gathered before reputations are computed again.
 const RECOMPUTE_DELAY: Duration = Duration::from_millis(200);
@@ -76,12 +76,18 @@ impl Trust {
                     Some(Ok(Some(changed))) => {
                         changed.arrival().is_some_and(|entry| shared.read_evidence(entry))
                     }
-                    Some(Ok(None)) => shared.read_all_evidence(),
+                    Some(Ok(None)) => {
+                        shared.state.lock().is_stale = true;
+                        true
+                    }
                     Some(Err(_)) => return,
                     None => false,
                 };
                 let now = tokio::time::Instant::now();
                 if due.take_if(|due| *due <= now).is_some() {
+                    if shared.state.lock().is_stale {
+                        shared.read_all_evidence();
+                    }
                     shared.publish_reputations();
                 } else if news {
                     due.get_or_insert(now + RECOMPUTE_DELAY);
@@ -134,12 +140,18 @@ impl Shared {
 
     /// Takes in one new entry. Returns whether it may change a reputation.
     fn read_evidence(&self, entry: &Entry) -> bool {
+        if entry.collection() == DECREES.name() {
+            self.state.lock().is_stale = true;
+            return true;
+        }
         if entry.collection() == OPINIONS.name() {
             let record = self.facts.record(&OPINIONS, entry.key());
             let Some((pair, opinion)) = record.as_ref().and_then(Opinion::parse) else {
                 return false;
             };
-            let known = self.context.roster().get(pair.0).is_some();
+            // A revoked node's opinions may be a thief's.
+            let roster = self.context.roster();
+            let known = roster.signer(pair.0).is_some() && roster.get(pair.1).is_some();
             return known
                 && self.state.lock().opinions.insert(pair, opinion).map(|old| old.reputation)
                     != Some(opinion.reputation);
@@ -157,9 +169,16 @@ impl Shared {
         true
     }
 
-    fn read_all_evidence(&self) -> bool {
+    fn read_all_evidence(&self) {
+        {
+            let (mut state, roster) = (self.state.lock(), self.context.roster());
+            state.is_stale = false;
+            state.opinions.retain(|(_, witness), _| !roster.is_revoked(*witness));
+            // Half of the pair may now be withheld.
+            state.exposures.retain(|node, _| !roster.is_revoked(*node));
+        }
         let evidence = self.facts.select(|entry| entry.handling().authority);
-        evidence.iter().fold(false, |news, entry| self.read_evidence(entry) | news)
+        evidence.iter().for_each(|entry| _ = self.read_evidence(entry));
     }
 
     fn publish_reputations(&self) {
@@ -179,6 +198,9 @@ impl Shared {
             } else {
                 self.context.health().clear("distrusted", name);
             }
+        }
+        for node in self.context.roster().revoked() {
+            self.context.health().clear("distrusted", &self.context.roster().name(node));
         }
         self.facts.set_reputations(reputations);
     }

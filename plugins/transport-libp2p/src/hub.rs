@@ -104,6 +104,7 @@ impl Hub {
         if after_pause {
             self.roll.0.values().for_each(|connection| connection.pipe.hear());
         }
+        self.roll.expel(self.context.roster());
         self.roll.sweep().into_iter().for_each(|id| self.close(id));
         let news = std::mem::take(&mut self.news);
         self.roll.0.values().for_each(|connection| tell_addresses(connection, &news));
@@ -196,6 +197,11 @@ impl Hub {
                 }
                 self.handle_clash(&Clash { node: self.context.id(), kept, refused });
             }
+            Some(Control::Revoked) => {
+                self.dialler.handle_refusal(connection.address, Instant::now());
+                let message = "this node is revoked: nothing that it writes is taken";
+                self.context.health().warn_for("revoked", "", message, WARNING_LIFETIME);
+            }
             Some(Control::Ping(_) | Control::Pong(_)) => {}
         }
     }
@@ -214,6 +220,9 @@ impl Hub {
             Err("it shows a certificate whose key it does not hold".to_owned())
         };
         if let Err(cause) = admitted {
+            if self.context.roster().is_revoked(node) {
+                connection.expel();
+            }
             connection.retire();
             self.dialler.handle_refusal(address, Instant::now());
             let (health, peer) = (self.context.health(), connection.peer.to_string());

@@ -40,6 +40,8 @@ pub(crate) enum Control {
     },
     /// The sender will send no more frames, and soon close the connection.
     Goodbye,
+    /// The receiver has been revoked.
+    Revoked,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -94,7 +96,7 @@ mod tests {
     fn the_format_is_pinned_and_no_damage_to_it_panics() {
         let address = "10.0.0.2:7401".parse().unwrap();
         let cloned = Control::Cloned { kept: address, refused: address, you_are_refused: true };
-        let golden: [(Record, &[u8]); 7] = [
+        let golden: [(Record, &[u8]); 8] = [
             (Record::Frame("hi".into()), b"\0\0\0\x02hi"),
             (Record::Control(Control::Welcome), &[1, 0, 0, 1, 1]),
             (Record::Control(Control::Ping(300)), &[1, 0, 0, 3, 2, 0xac, 2]),
@@ -108,6 +110,7 @@ mod tests {
                 &[1, 0, 0, 16, 5, 0, 10, 0, 0, 2, 0xe9, 0x39, 0, 10, 0, 0, 2, 0xe9, 0x39, 1],
             ),
             (Record::Control(Control::Goodbye), &[1, 0, 0, 1, 6]),
+            (Record::Control(Control::Revoked), &[1, 0, 0, 1, 7]),
         ];
         let mut rng = Rng::seed_from_u64(1);
         for (record, bytes) in golden {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use libp2p::PeerId;
 use libp2p::swarm::ConnectionId;
 use muster::NodeId;
-use muster::identity::Birth;
+use muster::identity::{Birth, Roster};
 use tokio::time::Instant;
 
 use crate::pipe::Pipe;
@@ -83,6 +83,14 @@ impl Connection {
         }
     }
 
+    /// Tells a revoked peer why it is turned away.
+    pub(crate) fn expel(&mut self) {
+        if self.stage != Stage::Retired {
+            self.pipe.control(Control::Revoked);
+            self.retire();
+        }
+    }
+
     /// The node whose frames may take this connection.
     pub(crate) fn serves(&self) -> Option<NodeId> {
         let usable = self.stage == Stage::Admitted && self.welcomes && !self.pipe.is_closed();
@@ -138,6 +146,13 @@ impl Roll {
             }
         }
         clashes
+    }
+
+    /// Turns away the peers that have been revoked since they connected.
+    pub(crate) fn expel(&mut self, roster: &Roster) {
+        let is_revoked =
+            |it: &&mut Connection| it.member.is_some_and(|(node, _)| roster.is_revoked(node));
+        self.0.values_mut().filter(is_revoked).for_each(Connection::expel);
     }
 
     /// Pings the quiet, and returns the connections that should be closed.

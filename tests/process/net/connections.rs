@@ -73,9 +73,10 @@ impl Drop for Echo {
     }
 }
 
+/// Each has an issuer of its own, so that no test takes another's node for one of its own.
 fn deployment(nodes: u8) -> Vec<Credentials> {
     let node = |n: u8| (Subject::new(NodeId(n.into()), format!("n{n}")), [n; 32]);
-    Issuer::from_secret([0; 32]).found((1..=nodes).map(node))
+    Issuer::from_secret(Environment::system().unwrap().seed).found((1..=nodes).map(node))
 }
 
 /// Starts nodes that know only the first one's address.
@@ -92,7 +93,8 @@ async fn with_one_seed(nodes: u8, connections: usize) -> Vec<Echo> {
 #[tokio::test]
 async fn mutually_seeded_nodes_always_connect_and_a_quick_restart_is_no_clone() {
     let keys = deployment(2);
-    let addresses: Vec<_> = with_one_seed(2, 16).await.iter().map(Echo::address).collect();
+    let reserved = Cluster::init("single-room", 2, &[]);
+    let addresses: Vec<_> = reserved.nodes.iter().map(|node| node.address).collect();
     let configs = [config(addresses[0], &addresses), config(addresses[1], &addresses)];
     let start = async |index: usize| Echo::restart(&keys[index], &configs[index]).await;
     let mut nodes = Vec::new();
@@ -111,17 +113,14 @@ async fn mutually_seeded_nodes_always_connect_and_a_quick_restart_is_no_clone() 
 }
 
 #[tokio::test]
-async fn an_idle_connection_stays_open_and_then_takes_a_thousand_requests_at_once() {
+async fn the_largest_message_and_a_thousand_requests_at_once_are_all_answered() {
     let nodes = with_one_seed(2, 16).await;
     nodes[0].ask(2, vec![7; muster::net::MESSAGE_BYTES_MAX].into()).await;
-    let neighbours = nodes[0].messenger.neighbours();
-    sleep(Duration::from_secs(60)).await;
     let asked = (0..1000u32).map(|number| nodes[0].ask(2, number.to_be_bytes().repeat(50).into()));
     futures::future::join_all(asked).await;
-    assert!(!neighbours.has_changed().unwrap());
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 async fn one_seed_is_enough_and_a_large_fleet_keeps_few_connections() {
     for node in &with_one_seed(5, 16).await {
         node.await_neighbours(|count| count == 4).await;

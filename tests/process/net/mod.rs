@@ -3,10 +3,11 @@
 mod connections;
 
 use std::fs;
-use std::net::TcpListener;
 use std::sync::Arc;
+use std::time::Duration;
 
 use muster_transport_libp2p::Libp2pConfig;
+use serde_json::json;
 
 use crate::harness::{Cluster, Node, eventually, until};
 
@@ -21,7 +22,7 @@ fn listen_address(node: &Node) -> String {
     node.status()["links"][0]["details"]["listen"].as_str().unwrap().to_owned()
 }
 
-fn await_warning(node: &Node, code: &str) -> String {
+pub(crate) fn await_warning(node: &Node, code: &str) -> String {
     eventually(&format!("{} warns of {code}", node.name), || {
         let warnings = node.status()["warnings"].clone();
         let warning = warnings.as_array().unwrap().iter().find(|it| it["code"] == code);
@@ -29,7 +30,7 @@ fn await_warning(node: &Node, code: &str) -> String {
     })
 }
 
-fn neighbours(node: &Node) -> usize {
+pub(crate) fn neighbours(node: &Node) -> usize {
     node.status()["links"][0]["neighbours"].as_array().unwrap().len()
 }
 
@@ -64,7 +65,7 @@ fn a_cloned_folder_is_named_with_both_addresses_and_refused() {
     cluster.await_ready();
 
     let mut clone = Node::at(&copy);
-    clone.api.address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    clone.api.address = Cluster::init("single-room", 1, &[])[0].address;
     clone.settings.push(format!("api.listen={}", clone.api.address));
     clone.settings.push("transport.libp2p.listen=127.0.0.1:0".into());
     clone.start();
@@ -79,4 +80,30 @@ fn a_cloned_folder_is_named_with_both_addresses_and_refused() {
 
     cluster[2].kill();
     until("the copy takes the original's place", || neighbours(&clone) == 2);
+}
+
+#[test]
+fn after_an_idle_minute_a_thousand_requests_change_neither_members_nor_leader() {
+    // Timers that a loaded machine cannot trip, so that only the connections are on trial.
+    let mut cluster = Cluster::init("building-floor", 3, &[]);
+    cluster.nodes.iter_mut().for_each(|node| node.settings.push("consensus.heartbeat=1s".into()));
+    cluster.start_all();
+    cluster.await_ready();
+    let leader = cluster.leader();
+    let (follower, term) =
+        (&cluster[(leader + 1) % 3].api, cluster[leader].status()["term"].take());
+    std::thread::sleep(Duration::from_secs(60));
+    std::thread::scope(|scope| {
+        for _ in 0..50 {
+            scope.spawn(|| {
+                for _ in 0..20 {
+                    let reply = follower.get("/v1/claims/crane");
+                    assert!(reply.status == 404 || !reply.code().is_empty(), "{reply:?}");
+                }
+            });
+        }
+    });
+    cluster.await_ready();
+    assert_eq!((cluster.leader(), cluster[leader].status()["term"].take()), (leader, term));
+    follower.post("/v1/claims/crane", json!({"holder": "a"})).expect(200);
 }

@@ -1,7 +1,7 @@
 //! Real nodes on `muster radio-sim`, in real time.
 
 mod check;
-mod modems;
+pub(crate) mod modems;
 
 use modems::Modems;
 use serde_json::{Value, json};

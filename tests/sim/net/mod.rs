@@ -1,6 +1,7 @@
 //! The messenger alone, on simulated links.
 
 mod detours;
+mod limits;
 mod priorities;
 mod requests;
 mod routing;

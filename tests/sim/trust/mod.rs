@@ -1,5 +1,9 @@
 //! Reputation and high-stakes votes between whole nodes.
 
+mod enrolment;
+mod inflation;
+mod revocation;
+
 use muster::facts::Collection;
 use muster::trust::{Exposure, Observation, QuorumCertificate, TrustConfig, Verdict, VoteError};
 use muster::{NodeId, Priority};

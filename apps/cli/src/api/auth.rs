@@ -3,6 +3,7 @@ use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE, X_CONTE
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
+use super::callers::Credit;
 use super::{ApiError, StatusCode};
 
 /// The tokens that a node accepts, as hashes, which compare in constant time.
@@ -45,6 +46,7 @@ pub(super) async fn require_token(
 
 /// Replies hold users' text and a moment's truth: no browser may run them or keep them.
 async fn serve(request: Request, next: Next) -> Response {
+    request.extensions().get::<Credit>().inspect(|credit| credit.grant());
     let headers = [(X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-store")];
     (headers, next.run(request).await).into_response()
 }

@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
+use axum::body::HttpBody;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures::StreamExt;
 use muster::facts::Receipt;
 use muster::node::Ack;
 use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::openapi::{Input, Operation};
 use super::{Acked, ApiError, ApiResult, App, List, StatusCode};
@@ -21,6 +23,9 @@ const JSON_BYTES_MAX: usize = 1 << 20;
 /// How much of a body that is too large is read anyway. A client that is still sending when the
 /// connection closes never sees the answer.
 const DISCARD_BYTES_MAX: usize = 64 << 20;
+/// What the bodies of all requests in flight may take together, counted in shares.
+const BODIES_BYTES_MAX: usize = 192 << 20;
+const SHARE_BYTES: usize = 64 << 10;
 const BODY_SILENCE_MAX: Duration = Duration::from_secs(30);
 
 /// A JSON body, in a request or a reply. A request's content type does not matter.
@@ -55,8 +60,10 @@ impl<const BYTES_MAX: usize> FromRequest<App> for Raw<BYTES_MAX> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, _: &App) -> ApiResult<Self> {
-        let mut chunks = request.into_body().into_data_stream();
-        let (mut body, mut length) = (BytesMut::new(), 0);
+        // Room is taken for all that is announced, or many uploads could each get a part of it.
+        let announced = usize::try_from(request.body().size_hint().lower()).ok();
+        let mut body = announced.filter(|it| *it <= BYTES_MAX).and_then(Buffer::with_room);
+        let (mut chunks, mut length) = (request.into_body().into_data_stream(), 0);
         let stalled = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "timeout", "the body stalled");
         while length <= BYTES_MAX + DISCARD_BYTES_MAX
             && let Some(chunk) =
@@ -64,15 +71,57 @@ impl<const BYTES_MAX: usize> FromRequest<App> for Raw<BYTES_MAX> {
         {
             let chunk = chunk.map_err(|_| ApiError::invalid("the body was cut short"))?;
             length += chunk.len();
-            if length <= BYTES_MAX {
-                body.extend_from_slice(&chunk);
-            }
+            body = body.filter(|_| length <= BYTES_MAX).and_then(|body| body.with(&chunk));
         }
         if length > BYTES_MAX {
             let message = format!("the body is larger than this route's {BYTES_MAX} bytes");
             return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too-large", message));
         }
-        Ok(Self(body.freeze()))
+        body.map(|body| Self(Bytes::from_owner(body))).ok_or_else(|| {
+            let message = "other large requests take all the room for them; send this one again";
+            ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "busy", message)
+        })
+    }
+}
+
+/// A body, and its share of [`BODIES_BYTES_MAX`] for as long as it is in memory.
+#[derive(Default)]
+struct Buffer {
+    bytes: Vec<u8>,
+    shares: Option<SemaphorePermit<'static>>,
+}
+
+impl Buffer {
+    fn with_room(length: usize) -> Option<Self> {
+        let mut buffer = Self::default();
+        buffer.take_room(length)?;
+        buffer.bytes.reserve_exact(length);
+        Some(buffer)
+    }
+
+    fn with(mut self, chunk: &[u8]) -> Option<Self> {
+        self.take_room(self.bytes.len() + chunk.len())?;
+        self.bytes.extend_from_slice(chunk);
+        Some(self)
+    }
+
+    /// The first share is free, so that uploads never keep a report out.
+    fn take_room(&mut self, length: usize) -> Option<()> {
+        static ROOM: Semaphore = Semaphore::const_new(BODIES_BYTES_MAX / SHARE_BYTES);
+        let held = 1 + self.shares.as_ref().map_or(0, SemaphorePermit::num_permits);
+        let more = length.div_ceil(SHARE_BYTES).saturating_sub(held);
+        let more = ROOM.try_acquire_many(more.try_into().ok()?).ok()?;
+        match &mut self.shares {
+            Some(shares) => shares.merge(more),
+            None => self.shares = Some(more),
+        }
+        Some(())
+    }
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 

@@ -7,23 +7,25 @@ use std::time::Duration;
 
 use anyhow::{Context as _, ensure};
 use axum::Router;
+use axum::http::Request;
+use axum::http::header::{CONNECTION, RETRY_AFTER};
+use axum::response::IntoResponse;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{ServerConfig, crypto};
 use tokio_util::sync::CancellationToken;
 
+use super::callers::{CONNECTIONS_MAX, Callers, Credit};
 use super::config::TlsConfig;
+use super::{ApiError, StatusCode};
 
-/// Further clients wait to be accepted. It leaves files for peers and the store under the common
-/// limit of 1,024.
-const CONNECTIONS_MAX: usize = 384;
 /// How long a connection may take over its TLS handshake, or over the head of its next request.
 const SILENCE_MAX: Duration = Duration::from_secs(30);
 const HEAD_BYTES_MAX: usize = 64 << 10;
@@ -53,22 +55,20 @@ impl Listener {
 
     /// Serves until `closing`, and then until the requests in flight have had their time.
     pub(crate) async fn serve(self, router: Router, closing: CancellationToken) {
-        let mut connections = JoinSet::new();
+        let (mut callers, refusal) = (Callers::new(), Router::new().fallback(refuse));
         loop {
-            let accepted = tokio::select! {
-                biased;
-                () = closing.cancelled() => break,
-                Some(_) = connections.join_next() => continue,
-                accepted = self.socket.accept(), if connections.len() < CONNECTIONS_MAX => accepted,
+            let Some(accepted) = closing.run_until_cancelled(self.socket.accept()).await else {
+                break;
             };
             match accepted {
-                Ok((stream, _)) => {
-                    connections.spawn(greet(
-                        stream,
-                        self.tls.clone(),
-                        router.clone(),
-                        closing.clone(),
-                    ));
+                Ok((stream, from)) => {
+                    let (tls, closing) = (self.tls.clone(), closing.clone());
+                    if callers.make_room().await {
+                        callers
+                            .admit(from.ip(), |it| greet(stream, tls, router.clone(), it, closing));
+                    } else {
+                        callers.refuse(|it| greet(stream, tls, refusal.clone(), it, closing));
+                    }
                 }
                 Err(error) => {
                     tracing::debug!("cannot accept a connection: {error}");
@@ -77,8 +77,7 @@ impl Listener {
             }
         }
         drop(self.socket);
-        let drained = async { while connections.join_next().await.is_some() {} };
-        let _ = tokio::time::timeout(DRAIN_WAIT, drained).await;
+        let _ = tokio::time::timeout(DRAIN_WAIT, callers.drain()).await;
     }
 }
 
@@ -106,16 +105,23 @@ async fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener>
     socket.with_context(|| format!("cannot serve the API on {address} (the setting is {setting})"))
 }
 
+async fn refuse() -> impl IntoResponse {
+    let message = format!("this node serves {CONNECTIONS_MAX} connections, and all are in use");
+    let error = ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "too-many-connections", message);
+    ([(CONNECTION, "close"), (RETRY_AFTER, "1")], error)
+}
+
 async fn greet(
     stream: TcpStream,
     tls: Option<TlsAcceptor>,
     router: Router,
+    credit: Credit,
     closing: CancellationToken,
 ) {
     let _ = stream.set_nodelay(true);
-    let Some(tls) = tls else { return converse(stream, router, closing).await };
+    let Some(tls) = tls else { return converse(stream, router, credit, closing).await };
     if let Ok(Ok(stream)) = tokio::time::timeout(SILENCE_MAX, tls.accept(stream)).await {
-        converse(stream, router, closing).await;
+        converse(stream, router, credit, closing).await;
     }
 }
 
@@ -123,13 +129,19 @@ async fn greet(
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
     router: Router,
+    credit: Credit,
     closing: CancellationToken,
 ) {
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request: Request<_>| {
+        request.extensions_mut().insert(credit.clone());
+        router.call(request)
+    });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(SILENCE_MAX)
         .max_buf_size(HEAD_BYTES_MAX)
-        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router));
+        .serve_connection(TokioIo::new(stream), service);
     let mut connection = std::pin::pin!(connection);
     if closing.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();

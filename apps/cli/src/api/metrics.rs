@@ -11,6 +11,19 @@ use muster::plugin::MemberState::{Alive, Dead, Left, Suspect};
 use super::openapi::{Operation, Output};
 use super::{App, Routes, State};
 
+/// These show from the start, because an alert misses the step from no value to the first.
+const REFUSALS: [&str; 9] = [
+    "connections_refused",
+    "entries_from_revoked",
+    "entries_refused",
+    "entries_repeated",
+    "frames_from_revoked",
+    "frames_from_strangers",
+    "frames_malformed",
+    "frames_replayed",
+    "frames_under_other_keys",
+];
+
 pub(super) fn routes() -> Routes {
     Routes::default().get("/metrics", "Figures for Prometheus.", metrics)
 }
@@ -18,7 +31,9 @@ pub(super) fn routes() -> Routes {
 async fn metrics(State(app): State<App>) -> Metrics {
     let mut metrics = Metrics::default();
     metrics.status(&app.node.status());
-    for (name, count) in app.node.context().health().counters() {
+    let mut counters = BTreeMap::from(REFUSALS.map(|name| (name, 0)));
+    counters.extend(app.node.context().health().counters());
+    for (name, count) in counters {
         let name =
             name.trim_end_matches("_total").replace(|c: char| !c.is_ascii_alphanumeric(), "_");
         let help = format!("Count of {} since the node started.", name.replace('_', " "));

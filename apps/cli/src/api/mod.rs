@@ -5,6 +5,7 @@
 
 mod auth;
 mod backup;
+mod callers;
 pub(crate) mod collections;
 mod config;
 pub(crate) mod decisions;
@@ -19,6 +20,7 @@ pub(crate) mod motions;
 mod openapi;
 mod reply;
 pub(crate) mod rescue;
+pub(crate) mod roster;
 mod routes;
 mod status;
 
@@ -80,6 +82,7 @@ fn routes() -> Routes {
         .merge(collections::routes())
         .merge(documents::routes())
         .merge(motions::routes())
+        .merge(roster::routes())
         .merge(backup::routes())
         .merge(events::routes())
         .merge(metrics::routes())

@@ -3,6 +3,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use muster::NodeId;
+use muster::identity::files::ROSTER_FILE;
 use muster::identity::{Role, Roster, Subject, Tier};
 use serde::Deserialize;
 use serde::de::IntoDeserializer;
@@ -52,7 +53,7 @@ impl Init {
         let copy = if self.hosts.is_empty() { "" } else { "Copy each folder to its machine. " };
         output::message(format_args!(
             "\n{copy}Start the nodes in any order, as in `muster run {}`.\n\
-             Keep {} safe and off the nodes: it admits new ones.",
+             Keep {} safe and off the nodes, with {ROSTER_FILE} beside it: they enroll and revoke.",
             folders[0].path().display(),
             self.dir.join(ISSUER_FILE).display(),
         ));
@@ -103,13 +104,16 @@ pub(super) fn subjects(nodes: usize, regions: usize) -> Vec<Subject> {
     (0..nodes).map(subject).collect()
 }
 
-fn host(text: &str) -> Result<IpAddr, &'static str> {
+pub(super) fn host(text: &str) -> Result<IpAddr, &'static str> {
     let host = text.trim().parse().ok().filter(|host: &IpAddr| !host.is_unspecified());
     host.ok_or("give the IP address at which the other nodes reach this one, without a port")
 }
 
 fn tier(text: &str) -> Result<(String, Tier), String> {
     let (node, tier) = text.split_once('=').ok_or("write NODE=TIER, as in n1=command")?;
-    let tier = Tier::deserialize(tier.into_deserializer());
-    Ok((node.to_owned(), tier.map_err(|error: serde::de::value::Error| error.to_string())?))
+    Ok((node.to_owned(), tier_name(tier).map_err(|error| error.to_string())?))
+}
+
+pub(super) fn tier_name(text: &str) -> Result<Tier, serde::de::value::Error> {
+    Tier::deserialize(text.into_deserializer())
 }

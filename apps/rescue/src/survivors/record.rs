@@ -50,6 +50,9 @@ impl Sighting {
         if distrusted {
             standing.discount(record);
         }
+        // What a revoked node wrote stands as it was, and is only marked.
+        let distrusted =
+            distrusted || first.is_revoked() || standing.all().any(Version::is_revoked);
         let Standing { positions, people, sensors, verdicts } = standing;
         let assessments = || people.iter().chain(&sensors);
         Some(Self {

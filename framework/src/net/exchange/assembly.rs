@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use crate::net::wire::{Gaps, Piece};
+use crate::net::wire::{Gaps, Piece, detach};
 
 /// What a run counts for besides its bytes, which bounds the number of tiny ones.
 const RUN_BYTES: usize = 48;
@@ -30,7 +30,7 @@ impl Assembly {
         for gap in new {
             let run = (gap.start - piece.offset) as usize..(gap.end - piece.offset) as usize;
             self.received += run.len();
-            self.runs.insert(gap.start, data.slice(run));
+            self.runs.insert(gap.start, detach(data.slice(run), data.len()));
         }
         (self.received == piece.total as usize).then(|| {
             let runs: Vec<_> = std::mem::take(self).runs.into_values().collect();

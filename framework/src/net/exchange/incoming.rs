@@ -19,6 +19,10 @@ use crate::net::{ChannelId, MESSAGE_BYTES_MAX};
 /// What is kept for one sender. Beyond it, what that sender touched longest ago gives way.
 const MESSAGES_MAX: usize = 4096;
 const BYTES_MAX: usize = 4 * MESSAGE_BYTES_MAX;
+/// What is kept for all together. Beyond it, the sender with the most gives up half.
+const TOTAL_WEIGHT_MAX: usize = 16 * MESSAGE_BYTES_MAX;
+/// What a message counts for besides its bytes.
+const MESSAGE_WEIGHT: usize = 128;
 /// A message is kept this long after its last packet, and for some retry timeouts more.
 const RETENTION: Duration = Duration::from_secs(5);
 const RETENTION_TIMEOUTS: u32 = 32;
@@ -109,7 +113,7 @@ impl Incoming {
             }
             None => sender.bytes += assembly.weight(),
         }
-        sender.make_room(turn);
+        self.make_room(origin, turn);
     }
 
     pub(in crate::net) fn handle_poll(
@@ -226,23 +230,49 @@ impl Incoming {
         let Some(message) = sender.messages.get_mut(&asked.id) else { return };
         sender.bytes = sender.bytes - message.state.weight() + state.weight();
         message.state = state;
-        sender.make_room(turn);
+        self.make_room(asked.by, turn);
+    }
+
+    /// Keeps to the limits after `node` has added something. It frees much at a time, so that
+    /// sorting is rare.
+    fn make_room(&mut self, node: NodeId, turn: &Turn) {
+        let Some(sender) = self.senders.get_mut(&node) else { return };
+        if sender.messages.len() > MESSAGES_MAX || sender.bytes > BYTES_MAX {
+            sender.shed(turn, |it| {
+                it.messages.len() <= MESSAGES_MAX / 4 * 3 && it.bytes <= BYTES_MAX / 4 * 3
+            });
+        }
+        // Senders this light cannot together pass the limit again, which spares them the sum.
+        let is_light = sender.weight() <= TOTAL_WEIGHT_MAX / Roster::NODES_MAX;
+        while !is_light
+            && self.weight() > TOTAL_WEIGHT_MAX
+            && let Some(heaviest) = self.senders.values_mut().max_by_key(|it| it.weight())
+        {
+            let half = heaviest.weight() / 2;
+            heaviest.shed(turn, |it| it.weight() <= half);
+        }
+    }
+
+    pub(in crate::net) fn weight(&self) -> usize {
+        self.senders.values().map(Sender::weight).sum()
     }
 }
 
 impl Sender {
-    /// Frees a quarter at a time, so that sorting is rare.
-    fn make_room(&mut self, turn: &Turn) {
-        if self.messages.len() <= MESSAGES_MAX && self.bytes <= BYTES_MAX {
-            return;
-        }
+    fn weight(&self) -> usize {
+        self.bytes + self.messages.len() * MESSAGE_WEIGHT
+    }
+
+    /// Forgets what was touched longest ago, until that is `enough`.
+    fn shed(&mut self, turn: &Turn, enough: impl Fn(&Self) -> bool) {
         let mut by_age: Vec<_> =
             self.messages.iter().map(|(id, kept)| (kept.touched, *id)).collect();
         by_age.sort_unstable();
         for (_, id) in by_age {
-            if self.messages.len() <= MESSAGES_MAX / 4 * 3 && self.bytes <= BYTES_MAX / 4 * 3 {
+            if enough(self) {
                 break;
             }
+            turn.count("messages_shed");
             self.forget(id, turn);
         }
     }

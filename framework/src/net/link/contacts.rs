@@ -81,6 +81,13 @@ impl Contacts {
         }
     }
 
+    /// Forgets the nodes that have been revoked.
+    pub(super) fn expel(&mut self, turn: &mut Turn) {
+        let before = self.known.len();
+        self.known.retain(|node, _| !turn.roster.is_revoked(*node));
+        turn.neighbours_changed |= self.known.len() < before;
+    }
+
     /// Takes note of a fresh frame, and of the hello in it.
     pub(super) fn handle_frame(
         &mut self,

@@ -8,11 +8,13 @@ use rand::RngExt;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::seal::{Opened, Rejection, Seal};
+use super::backoff::Backoff;
+use super::keyring::Keyring;
+use super::seal::{EPOCHS, Envelope, Opened, Rejection, Seal};
 use super::window::{Life, Verdict, Window};
-use super::{Ticket, Timing};
+use super::{Parcel, Ticket, Timing};
 use crate::NodeId;
-use crate::identity::{Birth, Roster};
+use crate::identity::{Birth, Grant, LinkSecrets, Roster};
 use crate::net::turn::Turn;
 use crate::net::wire::{Body, Notice, Packet};
 use crate::plugin::{Link, Neighbour};
@@ -22,11 +24,9 @@ const BLOCK: u64 = 1 << 16;
 const BROADCAST_BLOCK: u64 = 256;
 /// The counters heard from others are saved at most this often.
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
-/// The wait between notices to one sender doubles at most so many times.
-const NOTICE_DOUBLINGS_MAX: u32 = 6;
 
 pub(super) struct Guard {
-    seal: Seal,
+    keyring: Keyring,
     timing: Timing,
     block: u64,
     counter: u64,
@@ -44,15 +44,14 @@ struct Sender {
     window: Window,
     heard: Option<Instant>,
     refused: Option<Birth>,
-    notices_unheeded: u32,
-    next_notice: Option<Instant>,
+    notices: Backoff,
     notice: Ticket,
 }
 
 /// What survives a restart. A later format is a new variant.
 #[derive(Serialize, Deserialize)]
 enum Saved {
-    V1 { reserved: u64, floors: BTreeMap<NodeId, u64> },
+    V1 { reserved: u64, floors: BTreeMap<NodeId, u64>, grant: Option<Grant> },
 }
 
 /// The outcome of a frame's inspection.
@@ -61,18 +60,25 @@ pub(super) struct Inspection {
     /// The sender and its packets, if the frame is fresh.
     pub admitted: Option<(NodeId, Vec<Packet>)>,
     /// What to tell whom in return.
-    pub notices: Vec<(NodeId, Neighbour, super::Parcel)>,
+    pub notices: Vec<(NodeId, Neighbour, Parcel)>,
 }
 
 impl Guard {
-    pub(super) fn new(key: &[u8; 32], link: &Link, saved: Option<&[u8]>, now: Instant) -> Self {
+    pub(super) fn new(
+        secrets: &LinkSecrets,
+        link: &Link,
+        saved: Option<&[u8]>,
+        now: Instant,
+    ) -> Self {
         // Without a saved counter the neighbours' notices supply one.
         let saved = saved.and_then(|bytes| postcard::from_bytes(bytes).ok());
-        let Saved::V1 { reserved, floors } =
-            saved.unwrap_or(Saved::V1 { reserved: 0, floors: BTreeMap::new() });
+        let Saved::V1 { reserved, floors, grant } =
+            saved.unwrap_or(Saved::V1 { reserved: 0, floors: BTreeMap::new(), grant: None });
+        let mut keyring = Keyring::new(secrets);
+        grant.into_iter().for_each(|grant| _ = keyring.adopt(grant));
         let sender = |floor| Sender { window: Window::starting_at(floor), ..Sender::default() };
         Self {
-            seal: Seal::new(key),
+            keyring,
             timing: Timing::of(link),
             block: if link.broadcast { BROADCAST_BLOCK } else { BLOCK },
             counter: reserved,
@@ -84,12 +90,35 @@ impl Guard {
         }
     }
 
+    /// Changes to the latest key that the roster has for this node. Call it before each frame.
+    pub(super) fn follow_roster(&mut self, turn: &Turn) {
+        if let Some(grant) = turn.roster.grant(turn.me) {
+            self.adopt(grant);
+        }
+    }
+
+    /// Takes a grant that came in the open. Returns whether it brought this node a new key.
+    pub(super) fn handle_grant(&mut self, grant: Grant, turn: &Turn) -> bool {
+        self.keyring.withdraw(grant.node);
+        grant.node == turn.me && self.adopt(grant)
+    }
+
+    /// What to send in return for a frame that did not open.
+    pub(super) fn answer(&mut self, from: Envelope, turn: &Turn) -> Option<Parcel> {
+        self.keyring.answer(from, self.timing, turn)
+    }
+
+    /// Whether a frame that did not open was sealed in another epoch.
+    pub(super) fn is_other_epoch(&self, from: Envelope) -> bool {
+        from.epoch != self.keyring.epoch() % EPOCHS
+    }
+
     pub(super) fn overhead(&self, me: NodeId) -> usize {
         Seal::overhead(me, self.counter)
     }
 
     pub(super) fn close(&mut self, me: NodeId, receiver: Option<NodeId>, body: &[u8]) -> Vec<u8> {
-        let frame = self.seal.close(me, self.counter, receiver, body);
+        let frame = self.keyring.seal.close(me, self.counter, receiver, body);
         self.counter = self.counter.saturating_add(1);
         frame
     }
@@ -100,7 +129,8 @@ impl Guard {
         frame: &Bytes,
         turn: &mut Turn,
     ) -> Result<Inspection, Rejection> {
-        let Opened { sender: node, counter, fingerprint, body } = self.seal.open(turn.me, frame)?;
+        let Opened { sender: node, counter, fingerprint, body } =
+            self.keyring.seal.open(turn.me, frame)?;
         let packets = Packet::decode_all(body).map_err(|_| Rejection::Format)?;
         let mut inspection = Inspection::default();
         let full = self.senders.len() >= Roster::NODES_MAX && !self.senders.contains_key(&node);
@@ -132,7 +162,7 @@ impl Guard {
                 }
                 hello == Some(kept)
             }
-            Verdict::Stale if sender.may_notify(self.timing, turn) => {
+            Verdict::Stale if sender.notices.allows(self.timing, turn) => {
                 notify(sender, address, Notice::Stale { node, counter: sender.window.next() });
                 false
             }
@@ -143,9 +173,10 @@ impl Guard {
             return Ok(inspection);
         }
         if hello.is_some() {
-            sender.notices_unheeded = 0;
+            sender.notices.handle_heeded();
         }
         sender.heard = Some(turn.now);
+        self.keyring.withdraw(node);
         self.unsaved = true;
         inspection.admitted = Some((node, packets));
         Ok(inspection)
@@ -182,7 +213,7 @@ impl Guard {
             Notice::Stale { node, .. } | Notice::Clash { node, .. } => {
                 self.senders.entry(node).and_modify(|sender| sender.notice = Ticket::default());
             }
-            Notice::Hello { .. } => {}
+            Notice::Hello { .. } | Notice::Grant(_) => {}
         }
         false
     }
@@ -202,20 +233,19 @@ impl Guard {
         }
         (self.unsaved, self.save_at) = (false, turn.now + SAVE_INTERVAL);
         let floors = self.senders.iter().map(|(node, sender)| (*node, sender.window.next()));
-        let saved = Saved::V1 { reserved: self.reserved, floors: floors.collect() };
+        let (reserved, grant) = (self.reserved, self.keyring.grant);
+        let saved = Saved::V1 { reserved, floors: floors.collect(), grant };
         Some((postcard::to_stdvec(&saved).expect("plain data serialises"), running_out || closing))
     }
-}
 
-impl Sender {
-    /// Notices back off, so that replaying old frames cannot make this node talk much.
-    fn may_notify(&mut self, timing: Timing, turn: &Turn) -> bool {
-        if self.next_notice.is_some_and(|at| turn.now < at) {
-            return false;
+    /// A new key starts every count afresh: the revoked node may have falsified any of them.
+    fn adopt(&mut self, grant: Grant) -> bool {
+        let is_new = self.keyring.adopt(grant);
+        if is_new {
+            (self.counter, self.reserved, self.muted_until) = (0, 0, None);
+            self.senders.clear();
         }
-        self.next_notice = Some(turn.now + 4 * timing.answer * (1 << self.notices_unheeded));
-        self.notices_unheeded = NOTICE_DOUBLINGS_MAX.min(self.notices_unheeded + 1);
-        true
+        is_new
     }
 }
 
@@ -233,11 +263,14 @@ fn report_clone(node: NodeId, lives: [Life; 2], timing: Timing, turn: &Turn) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::identity::{Issuer, Subject};
 
     #[test]
     fn the_saved_format_is_pinned() {
-        let saved = [0, 0xac, 2, 1, 7, 9];
-        let guard = Guard::new(&[0; 32], &Link::new(200, 1000), Some(&saved), Instant::now());
+        let saved = [0, 0xac, 2, 1, 7, 9, 0];
+        let node = Issuer::from_secret([1; 32]).issue(Subject::new(NodeId(1), "n1"), [2; 32]);
+        let guard =
+            Guard::new(node.link_secrets(), &Link::new(200, 1000), Some(&saved), Instant::now());
         assert_eq!((guard.counter, guard.senders[&NodeId(7)].window.next()), (300, 9));
     }
 }

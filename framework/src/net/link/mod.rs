@@ -1,7 +1,9 @@
 //! One hop: frames, their seals, their queues, and the neighbours that they reach.
 
+mod backoff;
 mod contacts;
 mod guard;
+mod keyring;
 mod outlet;
 mod port;
 mod seal;

@@ -38,6 +38,14 @@ pub(super) struct Outlet {
     meter: (usize, Duration),
 }
 
+/// What one frame carries.
+pub(super) struct Load {
+    pub lane: Lane,
+    pub body: Vec<u8>,
+    /// Whether it is a grant, which goes unsealed and therefore alone.
+    pub is_grant: bool,
+}
+
 #[derive(Default)]
 struct Queue {
     parcels: VecDeque<Parcel>,
@@ -75,9 +83,9 @@ impl Outlet {
         Ok(())
     }
 
-    /// The packets of the next frame, which leave `overhead` bytes of it free. There is none
-    /// until the last has [finished](Outlet::finish).
-    pub(super) fn take(&mut self, overhead: usize, turn: &mut Turn) -> Option<(Lane, Vec<u8>)> {
+    /// The next frame's packets, which leave `overhead` bytes of it free. There is none until the
+    /// last has [finished](Outlet::finish).
+    pub(super) fn take(&mut self, overhead: usize, turn: &mut Turn) -> Option<Load> {
         let room = self.frame_bytes().saturating_sub(overhead);
         while self.sending.is_none() {
             let lane = self.choose(room, turn)?;
@@ -90,8 +98,9 @@ impl Outlet {
             }
             self.charge(lane, body.len(), room);
             let bytes = body.len() + overhead;
+            let is_grant = parcels[0].packet.grant().is_some();
             self.sending = Some(Sending { lane, parcels, bytes, since: turn.now });
-            return Some((LANES[lane], body));
+            return Some(Load { lane: LANES[lane], body, is_grant });
         }
         None
     }
@@ -193,6 +202,14 @@ impl Queue {
             self.bytes -= weight(&parcel);
             if parcel.is_withdrawn() {
                 continue;
+            }
+            if parcel.packet.grant().is_some() {
+                if taken.is_empty() {
+                    taken.push(parcel)
+                } else {
+                    self.push_front(parcel)
+                }
+                break;
             }
             stamp_age(&mut parcel, turn);
             let size = parcel.packet.size(true);

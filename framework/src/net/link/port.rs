@@ -6,11 +6,12 @@ use tokio::time::Instant;
 
 use super::contacts::Contacts;
 use super::guard::Guard;
-use super::outlet::Outlet;
-use super::seal::{PLAIN, Rejection};
+use super::outlet::{Load, Outlet};
+use super::seal::{Envelope, OPEN, PLAIN, Rejection};
 use super::{Parcel, Timing};
+use crate::identity::LinkSecrets;
 use crate::net::turn::{Event, Turn};
-use crate::net::wire::{Body, Greeting, Notice, Packet};
+use crate::net::wire::{Body, Greeting, Notice, Packet, Path};
 use crate::net::{LinkId, NetError};
 use crate::plugin::{Destination, Frame, Link, Neighbour, SendError, TransportEvent};
 use crate::{Lane, NodeId};
@@ -54,7 +55,7 @@ impl Port {
         id: LinkId,
         name: String,
         link: Link,
-        key: &[u8; 32],
+        secrets: &LinkSecrets,
         saved: Option<&[u8]>,
         turn: &mut Turn,
     ) -> Self {
@@ -66,7 +67,7 @@ impl Port {
             timing,
             bytes_sent: 0,
             bytes_received: 0,
-            guard: (!link.authenticates).then(|| Guard::new(key, &link, saved, turn.now)),
+            guard: (!link.authenticates).then(|| Guard::new(secrets, &link, saved, turn.now)),
             contacts: Contacts::new(timing),
             announces: false,
             outlets: BTreeMap::new(),
@@ -118,6 +119,9 @@ impl Port {
         mut parcel: Parcel,
         turn: &Turn,
     ) -> Result<(), NetError> {
+        if turn.roster.is_revoked(to) {
+            return Err(NetError::Unreachable);
+        }
         parcel.packet.hop = self.link.broadcast.then_some(to);
         self.push(self.exit(to).ok_or(NetError::Unreachable)?, parcel, turn)
     }
@@ -155,6 +159,7 @@ impl Port {
             TransportEvent::Frame(address, frame) => {
                 return self.handle_frame(address, frame, turn);
             }
+            TransportEvent::Up(Neighbour::Node(node)) if turn.roster.is_revoked(node) => {}
             TransportEvent::Up(Neighbour::Node(node)) if self.link.authenticates => {
                 self.announces = true;
                 self.contacts.handle_up(node, turn);
@@ -171,6 +176,14 @@ impl Port {
             }
         }
         None
+    }
+
+    /// Forgets the nodes that have been revoked, and all that waits to be sent to them.
+    pub(in crate::net) fn expel(&mut self, turn: &mut Turn) {
+        self.contacts.expel(turn);
+        let is_revoked = |exit: &Exit| exit.1.is_some_and(|node| turn.roster.is_revoked(node));
+        let closed = self.outlets.iter_mut().filter(|(exit, _)| is_revoked(exit));
+        closed.for_each(|(_, outlet)| outlet.clear());
     }
 
     pub(in crate::net) fn handle_timeout(&mut self, turn: &mut Turn) {
@@ -193,10 +206,14 @@ impl Port {
 
     /// A frame for the transport. Its exit has no other until [`Port::handle_sent`].
     pub(in crate::net) fn poll_transmit(&mut self, turn: &mut Turn) -> Option<(Exit, Frame)> {
+        self.guard.iter_mut().for_each(|guard| guard.follow_roster(turn));
         let overhead = self.guard.as_ref().map_or(1, |guard| guard.overhead(turn.me));
-        let (exit, (lane, body)) = std::iter::from_fn(|| self.ready.pop_first())
-            .find_map(|exit| Some((exit, self.outlets.get_mut(&exit)?.take(overhead, turn)?)))?;
+        let (exit, Load { lane, body, is_grant }) = std::iter::from_fn(|| self.ready.pop_first())
+            .find_map(|exit| {
+            Some((exit, self.outlets.get_mut(&exit)?.take(overhead, turn)?))
+        })?;
         let bytes = match &mut self.guard {
+            Some(_) if is_grant => [&[OPEN], &body[..]].concat(),
             Some(guard) => guard.close(turn.me, exit.1, &body),
             None => [&[PLAIN], &body[..]].concat(),
         };
@@ -237,8 +254,16 @@ impl Port {
     ) -> Option<(NodeId, Vec<Packet>)> {
         self.bytes_received += frame.len() as u64;
         let admitted = self.admit(address, frame, turn);
-        let (node, packets) =
-            admitted.inspect_err(|why| self.reject(address, why, turn)).ok()??;
+        let (node, mut packets) =
+            admitted.map_err(|why| self.reject(address, why, turn)).ok()??;
+        if turn.roster.is_revoked(node) {
+            self.reject(address, Rejection::Revoked(node), turn);
+            return None;
+        }
+        // A relay may not have heard of a revocation yet.
+        let is_barred =
+            |path: Path| [path.origin, path.target].map(|end| turn.roster.is_revoked(end));
+        packets.retain(|packet| packet.path.is_none_or(|path| is_barred(path) == [false; 2]));
         let mut hello = None;
         for packet in &packets {
             let Body::Notice(notice) = packet.body else { continue };
@@ -265,29 +290,61 @@ impl Port {
         turn: &mut Turn,
     ) -> Result<Option<(NodeId, Vec<Packet>)>, Rejection> {
         let Some(guard) = &mut self.guard else {
-            let Neighbour::Node(node) = address else { return Err(Rejection::Key) };
+            let Neighbour::Node(node) = address else { return Err(Rejection::Format) };
             let body = (frame.first() == Some(&PLAIN)).then(|| frame.slice(1..));
             let packets = body.and_then(|body| Packet::decode_all(body).ok());
             return Ok(Some((node, packets.ok_or(Rejection::Format)?)).filter(|_| node != turn.me));
         };
+        guard.follow_roster(turn);
+        if frame.first() == Some(&OPEN) {
+            let packets = Packet::decode_all(frame.slice(1..)).unwrap_or_default();
+            let grant = packets.first().and_then(Packet::grant).ok_or(Rejection::Format)?;
+            if guard.handle_grant(grant, turn) {
+                turn.count("link_keys_received");
+                self.save(false, turn);
+            }
+            return Ok(None);
+        }
         let inspection = guard.inspect(address, &frame, turn)?;
         for (node, address, notice) in inspection.notices {
-            if self.link.broadcast {
-                self.broadcast_after_jitter(notice, turn);
-            } else {
-                _ = self.push(self.exit_at(node, address), notice, turn);
-            }
+            self.notify(node, address, notice, turn);
         }
         Ok(inspection.admitted)
     }
 
-    fn reject(&self, address: Neighbour, why: &Rejection, turn: &Turn) {
+    /// Answers a frame, as its other hearers may.
+    fn notify(&mut self, node: NodeId, address: Neighbour, notice: Parcel, turn: &mut Turn) {
+        if self.link.broadcast {
+            self.broadcast_after_jitter(notice, turn);
+        } else {
+            _ = self.push(self.exit_at(node, address), notice, turn);
+        }
+    }
+
+    fn reject(&mut self, address: Neighbour, why: Rejection, turn: &mut Turn) {
         let (counter, code, fault) = match why {
-            Rejection::Key => {
-                ("frames_from_strangers", "stranger", "are from another deployment, or altered")
+            Rejection::Revoked(node) | Rejection::Key(Envelope { sender: node, .. })
+                if turn.roster.is_revoked(node) =>
+            {
+                let fault = format!("come from {}, which is revoked", turn.roster.name(node));
+                ("frames_from_revoked", "revoked-node", fault)
             }
-            Rejection::Format => {
-                ("frames_malformed", "unreadable-frames", "are damaged, or from other software")
+            Rejection::Key(from) => {
+                if let Some(answer) = self.guard.as_mut().and_then(|it| it.answer(from, turn)) {
+                    self.notify(from.sender, address, answer, turn);
+                }
+                if self.guard.as_ref().is_some_and(|guard| guard.is_other_epoch(from)) {
+                    let fault = "are under another key: one side has yet to hear of a revocation, \
+                                 or is of another deployment";
+                    ("frames_under_other_keys", "other-key", fault.into())
+                } else {
+                    let fault = "are from another deployment, or altered";
+                    ("frames_from_strangers", "stranger", fault.into())
+                }
+            }
+            Rejection::Format | Rejection::Revoked(_) => {
+                let fault = "are damaged, or from other software";
+                ("frames_malformed", "unreadable-frames", fault.into())
             }
         };
         turn.count(counter);

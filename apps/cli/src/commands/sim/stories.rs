@@ -16,7 +16,6 @@ const BUILT_IN: &[(&str, &str)] = &[
     ("convoy", include_str!("../../../stories/convoy.story")),
     ("disaster-site", include_str!("../../../stories/disaster-site.story")),
     ("field-notes", include_str!("../../../stories/field-notes.story")),
-    ("liars", include_str!("../../../stories/liars.story")),
     ("sensor-mesh", include_str!("../../../stories/sensor-mesh.story")),
     ("swarm", include_str!("../../../stories/swarm.story")),
     ("urban-search", include_str!("../../../stories/urban-search.story")),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use muster::facts::Collection;
 use muster::node::Ack;
-use muster::trust::{Observation, Verdict};
+use muster::trust::{Observation, QuorumCertificate, Trust, Verdict};
 use muster::{NodeId, Priority};
 use muster_testkit::story::{Probe, Stage, Step, Vocabulary, Words};
 
@@ -34,9 +34,15 @@ pub(super) fn add(vocabulary: Vocabulary) -> Vocabulary {
             "Exactly these nodes have lost their weight.",
             distrusted,
         )
+        .expectation("exposed NODES|none", "Exactly these nodes have signed two ways.", exposed)
+        .expectation(
+            "votes MOTION CHOICE COUNT",
+            "So many nodes have voted for this choice.",
+            votes,
+        )
         .expectation(
             "decided MOTION CHOICE|nothing",
-            "This choice has a quorum certificate.",
+            "This choice alone has a quorum certificate.",
             decided,
         )
 }
@@ -98,25 +104,54 @@ fn vote(words: &mut Words<'_>) -> Result<Step, String> {
 }
 
 fn distrusted(words: &mut Words<'_>) -> Result<Probe, String> {
+    exactly(words, "distrusts", |trust, node| trust.reputation(node).is_distrusted())
+}
+
+fn exposed(words: &mut Words<'_>) -> Result<Probe, String> {
+    exactly(words, "has exposed", |trust, node| {
+        trust.exposures().iter().any(|it| it.node() == node)
+    })
+}
+
+/// Expects every node to find that `holds` of the nodes that `words` name, and of no other.
+fn exactly(
+    words: &mut Words<'_>,
+    verb: &'static str,
+    holds: fn(&Trust, NodeId) -> bool,
+) -> Result<Probe, String> {
     let wanted = if words.keyword("none") { None } else { Some(words.nodes()?) };
     Ok(Probe::each(move |stage: &Stage, number| {
         let wanted = wanted.as_ref().map_or(Ok(Vec::new()), |nodes| nodes.resolve(stage))?;
         let trust = stage.node(number)?.trust().clone();
         let all = stage.cluster().numbers().into_iter();
-        let found: BTreeSet<_> =
-            all.filter(|n| trust.reputation(NodeId(*n as u16)).is_distrusted()).collect();
+        let found: BTreeSet<_> = all.filter(|n| holds(&trust, NodeId(*n as u16))).collect();
         if found == wanted.into_iter().collect() {
             Ok(())
         } else {
-            Err(format!("distrusts {found:?}"))
+            Err(format!("{verb} {found:?}"))
         }
+    }))
+}
+
+fn votes(words: &mut Words<'_>) -> Result<Probe, String> {
+    let (motion, choice) = (words.word("a motion")?, words.word("a choice")?);
+    let wanted: usize = words.parse("a count")?;
+    Ok(Probe::each(move |stage, number| {
+        let voters = stage.node(number)?.trust().motion(&motion).ok_or("knows of no vote")?.voters;
+        let count = voters.get(&choice).map_or(0, BTreeSet::len);
+        if count == wanted { Ok(()) } else { Err(format!("counts {count}")) }
     }))
 }
 
 fn decided(words: &mut Words<'_>) -> Result<Probe, String> {
     let (motion, wanted) = (words.word("a motion")?, words.word("a choice")?);
     Ok(Probe::each(move |stage, number| {
-        match stage.node(number)?.trust().motion(&motion).ok_or("knows of no vote")?.outcome {
+        let motion = stage.node(number)?.trust().motion(&motion).ok_or("knows of no vote")?;
+        let quorum = QuorumCertificate::size(stage.cluster().numbers().len());
+        if motion.voters.values().filter(|voters| voters.len() >= quorum).count() > 1 {
+            return Err("has the votes for two opposite certificates".into());
+        }
+        match motion.outcome {
             Ok(certificate) if certificate.choice() == wanted => Ok(()),
             Ok(certificate) => Err(format!("has a certificate for {}", certificate.choice())),
             Err(_) if wanted == "nothing" => Ok(()),

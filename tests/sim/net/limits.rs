@@ -1,0 +1,42 @@
+use muster_testkit::Cluster;
+
+use super::*;
+
+#[test]
+fn a_flood_from_one_sender_is_cut_off_and_keeps_no_other_waiting() {
+    simulate(1, async |sim| {
+        let nodes = Echo::start_all(&sim.hosts(3), LAN).await;
+        let open = |node: &Echo| node.messenger.open(ChannelId::application(1)).unwrap();
+        let [(_, mut inbox), (noisy, _), (quiet, _)] = [0, 1, 2].map(|index| open(&nodes[index]));
+        let flood = async |count| {
+            (0..count).for_each(|_| noisy.send(NodeId(1), SAFETY, "noise".into()).unwrap());
+            sim.sleep(secs(1)).await;
+            nodes[0].context.health().counter("messages_undelivered").get()
+        };
+        sim.sleep(secs(1)).await;
+        assert_eq!(flood(4000).await, 0);
+        assert!(flood(20_000).await > 19_000);
+        let refused = noisy.request(NodeId(1), SAFETY, "more".into(), secs(1)).await;
+        assert_eq!(refused, Err(NetError::Overloaded));
+
+        quiet.send(NodeId(1), SAFETY, "a report".into()).unwrap();
+        sim.sleep(secs(1)).await;
+        assert_eq!(inbox.recv().await.unwrap().bytes, "noise");
+        assert_eq!(inbox.recv().await.unwrap().bytes, "a report");
+    });
+}
+
+#[test]
+fn the_profile_says_whether_a_node_relays() {
+    for relay in [true, false] {
+        simulate(1, async |sim| {
+            sim.network().set_topology([(1, 2), (2, 3)]);
+            let profile = building_floor(&[&format!("network.relay={relay}")]);
+            let cluster = Cluster::builder(sim.hosts(3), profile).start().await;
+            let echo =
+                |node: muster::Node| Echo::new(node.context().clone(), node.messenger().clone());
+            let [near, _far] = [1, 3].map(|number| echo(cluster.node(number)));
+            assert_eq!(near.ask(3, "there?".into(), secs(10)).await.is_ok(), relay);
+        });
+    }
+}

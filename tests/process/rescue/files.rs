@@ -70,3 +70,19 @@ fn commands_report_list_and_carry_survivors_to_another_deployment() {
         assert_eq!(column(&there[0], "/v1/survivors", field), column(node, "/v1/survivors", field));
     }
 }
+
+#[test]
+fn a_file_neither_overwrites_another_person_nor_has_its_triage_passed_over_in_silence() {
+    let cluster = alone();
+    let (node, file) = (&cluster[0], cluster.dir().join("team.csv"));
+    let import = |row: &str, options: &[&str]| {
+        fs::write(&file, format!("id,lat,lon,triage\n{row}")).unwrap();
+        node.muster(&[&["import", file.to_str().unwrap()], options].concat())
+    };
+    import("1,46.5,8,red", &[]).ok();
+    import("1,46.5002,8,green", &[]).fails(1, &["line 2", "22 m", "--allow-moves"]);
+    import("1,46.5002,8,green", &["--allow-moves"]).ok();
+    let again = import("1,46.5,8,red", &[]);
+    assert!(again.stderr.contains("assessed as minor and STAYS so"), "{again:?}");
+    assert_eq!(column(node, "/v1/survivors", "lat"), json!([46.5002]));
+}

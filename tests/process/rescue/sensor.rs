@@ -68,3 +68,24 @@ fn the_rest_route_is_polled() {
     });
     until("both arrive", || cluster[0].items("/v1/survivors").len() == 2);
 }
+
+#[test]
+fn a_detection_without_a_position_is_someone_new_once_the_last_was_rescued() {
+    let cluster = bridged("list.json");
+    let node = &cluster[0];
+    // The bad entry's number shows which list has been read.
+    let publish = |entries: serde_json::Value, bad: &str| {
+        fs::write(node.dir.join("next"), entries.to_string()).unwrap();
+        fs::rename(node.dir.join("next"), node.dir.join("list.json")).unwrap();
+        await_warning(node, bad);
+    };
+    let [old, new] = ["a", "b"].map(|id| json!({"id": id, "zone_id": "z"}));
+    publish(json!([old, 0]), "survivor 2");
+    let first = node.items("/v1/survivors").remove(0);
+    let path = format!("/v1/survivors/{}", first["id"].as_str().unwrap());
+    node.patch(&path, json!({"status": "rescued"})).expect(200);
+    publish(json!([0, old]), "survivor 1");
+    assert_eq!(node.items("/v1/survivors").len(), 1);
+    publish(json!([old, new, 0]), "survivor 3");
+    assert_eq!(node.items("/v1/survivors").len(), 2);
+}

@@ -77,6 +77,23 @@ fn a_client_follows_the_map_and_reports_casualties_without_echoes() {
 }
 
 #[test]
+fn a_fresh_marker_on_a_new_connection_raises_a_triage_again() {
+    let mut cluster = Cluster::init("single-room", 1, &[]);
+    let (address, node) = (start(&mut cluster), &cluster[0]);
+    node.patch("/v1/survivors/a", json!({"triage": "minor"})).expect(200);
+    for (year, triage) in [(2001, "minor"), (2999, "immediate")] {
+        let mut stream = connect(address);
+        let marker = format!(
+            r#"<event uid="a" type="b-r-f-h-c" time="{year}-01-01T00:00:00.000Z">
+            <point lat="1" lon="2"/><detail><_medevac_ urgent="1"/></detail></event>{PING}"#
+        );
+        stream.write_all(marker.as_bytes()).unwrap();
+        while !next_event(&mut stream).unwrap().contains("t-x-c-t-r") {}
+        assert_eq!(node.get("/v1/survivors/a").json["triage"], triage);
+    }
+}
+
+#[test]
 fn beyond_loopback_the_profile_needs_tls() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("open.toml");

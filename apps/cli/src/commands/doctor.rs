@@ -153,6 +153,11 @@ fn tls(profile: &Profile, folder: &NodeFolder) -> Option<Finding> {
 fn radio(profile: &Profile) -> Option<Finding> {
     profile.transports().iter().find(|(name, _)| name == "lora")?;
     let port = option(profile, "lora", "port")?.as_str()?.to_owned();
+    if let Some(address) = port.strip_prefix("tcp://") {
+        return Some(
+            Verdict::Ok.on("radio", format!("{address} is on the network, and was not tried")),
+        );
+    }
     Some(match access(port.as_ref()) {
         Ok(()) => Verdict::Ok.on("radio", format!("{port} can be opened")),
         Err(error) => Verdict::Failed

@@ -67,7 +67,10 @@ pub(crate) fn features(event: &Element) -> Result<Vec<Feature>, Invalid> {
         "name",
         detail("contact").and_then(|contact| contact.attribute("callsign")).unwrap_or_default(),
     );
-    fields.push("note", detail("remarks").map_or("", |remarks| &remarks.text));
+    let remarks = detail("remarks").map_or("", |remarks| &remarks.text);
+    let mut note = detail("_medevac_").map(particulars).unwrap_or_default();
+    note.retain(|line| !remarks.contains(line));
+    fields.push("note", format!("{remarks}\n{}", note.join("\n")));
     let error = point
         .attribute("ce")
         .and_then(|ce| ce.parse::<f64>().ok())
@@ -93,6 +96,23 @@ pub(crate) fn features(event: &Element) -> Result<Vec<Feature>, Invalid> {
 /// The triage that a Muster node wrote into an event, before any client edited it.
 pub(crate) fn original_triage(event: &Element) -> Option<Triage> {
     event.child("detail")?.child(DETAIL)?.attribute("triage")?.parse().ok()
+}
+
+/// When an event says that it was made.
+pub(crate) fn time(event: &Element) -> Option<SystemTime> {
+    humantime::parse_rfc3339_weak(event.attribute("time")?).ok()
+}
+
+/// What a casualty request says besides its counts: injuries, litters, the landing zone.
+fn particulars(request: &Element) -> Vec<String> {
+    let attributes =
+        request.named("zmist").into_iter().chain([request]).flat_map(|it| &it.attributes);
+    let says_more = |(name, value): &&(String, String)| {
+        name != "title"
+            && PRECEDENCES.iter().all(|(precedence, _)| name != precedence)
+            && !["", "0", "false"].contains(&value.trim())
+    };
+    attributes.filter(says_more).map(|(name, value)| format!("{name}: {value}")).collect()
 }
 
 fn patients(request: Option<&Element>, ours: Option<String>) -> Result<Vec<String>, Invalid> {

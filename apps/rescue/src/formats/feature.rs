@@ -65,11 +65,13 @@ impl Fields {
         Some(value)
     }
 
-    /// Removes every value under `keys`, which must all be the same.
+    /// Removes every value under `keys`, which must all be the same or name the same triage.
     pub(crate) fn take_one(&mut self, keys: &[&str]) -> Result<Option<String>, Invalid> {
         let mut found = self.0.extract_if(.., |field| keys.contains(&field.key.as_str()));
         let Some(first) = found.next() else { return Ok(None) };
-        match found.find(|other| other.value != first.value) {
+        let meaning =
+            |field: &Field| field.value.parse::<Triage>().map_err(|_| field.value.clone());
+        match found.find(|other| meaning(other) != meaning(&first)) {
             Some(other) => Err(invalid!(
                 "{} and {} both give the {}, and they differ: rename one",
                 quote(&first.name),

@@ -75,6 +75,11 @@ fn a_table_means_the_same_however_it_was_saved() {
         format!("{TABLE}Total,-42.3,,0.85,"),
         format!("sep=;\n{}", TABLE.replace(',', ";").replace('.', ",")),
         format!("\"Sector C, day 2\",,,,\n,,,,\n{}\n,,,,\n", TABLE.replace('\n', "\n\n")),
+        format!("Location:,Antakya\n{TABLE}"),
+        TABLE
+            .replace("triage", "triage,triage colour")
+            .replace("immediate", "immediate,red")
+            .replace("minor", "minor,green"),
         TABLE.replace("lat,lon,triage", "Latitude (deg), LNG ,\"Triage\""),
         TABLE.replace("immediate", "RED").replace("minor", "P3").replace("0.85", "85 %"),
         TABLE.replace("triage", "Priority").replace("immediate", "P1"),
@@ -103,7 +108,7 @@ fn a_code_page_is_read_when_it_is_named_or_plainly_western() {
     for note in [russian, polish, damaged] {
         assert!(batch(noted(note)).err().unwrap().contains("--encoding"), "{note:?}");
     }
-    let options = ImportOptions { encoding: "windows-1251".parse().ok(), format: None };
+    let options = ImportOptions { encoding: "windows-1251".parse().ok(), ..Default::default() };
     let named = Batch::read(&noted(russian), &options, &|_| ()).unwrap();
     assert_eq!(named.items[0].1, items(noted("дом".as_bytes()))[0]);
     let declared = export(Format::Gpx, &reports(TABLE)).replace("UTF-8", "ISO-8859-1");
@@ -131,6 +136,15 @@ fn every_problem_is_named_with_its_line() {
         ("lat,lon,triage\n(33.04),2,red".into(), "\"(33.04)\" is not a latitude"),
         ("lat,lon,triage\n1,2".into(), "before its triage"),
         ("lat,lon,triage\n,,red".into(), "no position"),
+        ("lat,lon,triage,location\n,,red,12/4".into(), "no position"),
+        (
+            feature(&format!(
+                r#""properties": {{"note": "{}"}}, "geometry": {{"type": "MultiPoint", "coordinates": {:?}}}"#,
+                "x".repeat(16_000),
+                [[1, 2]; 300]
+            )),
+            "repeat too often",
+        ),
         ("lat,lon,triage\nNaN,2,red".into(), "latitude NaN"),
         ("lat,lon,triage,note\n1,2,red,\"a\n3,4,red,b\n".into(), "line 2: a quote opens"),
         (
@@ -213,6 +227,28 @@ fn nothing_is_dropped_without_a_notice() {
 }
 
 #[test]
+fn no_casualty_or_detail_is_lost_to_a_vague_cell() {
+    let blank = summary("lat,lon,triage\n1,2,");
+    assert_eq!(blank, ["survivor unknown", "an empty triage was read as unknown"]);
+    let rows =
+        reports("lat,lon,status,priority,location\n1,2,deceased,black,12/4\n1,2,trapped,P1,");
+    assert_eq!((rows[0].triage, rows[1].triage), (Triage::Deceased, Triage::Immediate));
+    assert_eq!(rows[0].note, "location: 12/4\nstatus: deceased");
+    let request =
+        "<event uid='c' type='b-r-f-h-c'><point lat='1' lon='2'/><detail><remarks>roof</remarks>
+        <_medevac_ urgent='1' litter='1' hoist='false'><zMistsMap><zMist i='burns'/></zMistsMap>
+        </_medevac_></detail></event>";
+    assert_eq!(reports(request)[0].note, "roof\ni: burns\nlitter: 1");
+}
+
+#[test]
+fn geojson_means_the_same_in_utf16() {
+    let file = export(Format::GeoJson, &reports(TABLE));
+    let saved: Vec<_> = file.encode_utf16().flat_map(u16::to_be_bytes).collect();
+    assert_eq!(reports(saved), reports(TABLE));
+}
+
+#[test]
 fn a_casualty_request_is_one_survivor_for_each_patient() {
     let stream =
         "<?xml version='1.0'?><event uid='c' type='b-r-f-h-c'><point lat='1' lon='2' ce='9999999'/>
@@ -231,6 +267,10 @@ fn no_exported_cell_is_a_formula() {
         Report { note: "=1+1".into(), ..Report::new(at(-1.5, 2.0), Triage::Minor).with_id("@a") };
     let table = export(Format::Csv, &[report]);
     assert!(table.contains("\n'@a,-1.5,2,minor,active,person,,,'=1+1,"), "{table}");
+    let hidden = [Report { note: "x;=1;'-2\n@3".into(), ..reports(table).remove(0) }];
+    let table = export(Format::Csv, &hidden);
+    assert!(table.contains("\"x;'=1;''-2\n'@3\""), "{table}");
+    assert_eq!(reports(table), hidden);
 }
 
 #[test]

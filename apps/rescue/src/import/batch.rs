@@ -15,6 +15,10 @@ const PROBLEMS_MAX: usize = 50;
 /// Past this many different notices, the rest are counted under one.
 const NOTICES_MAX: usize = 100;
 const NOTICE_LINES_MAX: usize = 10;
+/// Notes can outgrow their file, as each shape of a feature gets a copy. They may take so many times
+/// its size, within these bounds.
+const TEXT_GROWTH_MAX: usize = 16;
+const TEXT_BYTES: (usize, usize) = (4 << 20, 256 << 20);
 
 /// All that a file holds, checked and with ids, before any of it is stored.
 pub(crate) struct Batch<'a> {
@@ -30,6 +34,8 @@ pub(crate) struct Batch<'a> {
     /// Each field that was not kept, with the first line on which it stands.
     unkept: BTreeMap<String, usize>,
     label: Option<String>,
+    /// How many more bytes of names and notes may be kept.
+    room: usize,
     progress: &'a (dyn Fn(usize) + Sync),
 }
 
@@ -45,8 +51,9 @@ impl<'a> Batch<'a> {
         let Decoded { text, guess } = Decoded::of(bytes, options.encoding).map_err(whole)?;
         let format = options.format.unwrap_or_else(|| Format::of(&text));
         let (items, notices, problems, ids, repeats, unkept, label) = Default::default();
+        let room = (text.len() * TEXT_GROWTH_MAX).clamp(TEXT_BYTES.0, TEXT_BYTES.1);
         let mut batch =
-            Self { format, items, notices, problems, ids, repeats, unkept, label, progress };
+            Self { format, items, notices, problems, ids, repeats, unkept, label, room, progress };
         if let Some((line, guess)) = guess {
             batch.notice(line, guess);
         }
@@ -160,6 +167,8 @@ impl<'a> Batch<'a> {
     /// Gives an item with no id one that follows from its content, so that the same file gives the
     /// same ids on every node. Identical rows are counted: they are different people.
     fn identify(&mut self, line: usize, mut item: Item) -> Result<(), Invalid> {
+        let room = self.room.checked_sub(item.text_bytes());
+        self.room = room.ok_or_else(|| invalid!("its notes repeat too often to be stored"))?;
         let id = item.id().clone().unwrap_or_else(|| {
             let content = item.content();
             let repeats = self.repeats.entry(derived_id(&content, 0)).or_default();

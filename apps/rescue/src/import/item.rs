@@ -44,6 +44,15 @@ impl Item {
         }
     }
 
+    pub(super) fn text_bytes(&self) -> usize {
+        match self {
+            Self::Survivor(report) => report.note.len(),
+            Self::Zone(NewZone { name, note, .. }) | Self::Marker(NewMarker { name, note, .. }) => {
+                name.len() + note.len()
+            }
+        }
+    }
+
     /// What identifies an item that has no id, however its file was saved. Ids are derived from
     /// these bytes, so they must never change.
     pub(super) fn content(&self) -> Vec<u8> {

@@ -3,6 +3,7 @@
 mod batch;
 mod decode;
 mod item;
+mod known;
 pub(crate) mod names;
 
 use std::fmt;
@@ -32,6 +33,8 @@ pub struct ImportOptions {
     pub format: Option<Format>,
     /// The code page of a file that is not in Unicode.
     pub encoding: Option<Encoding>,
+    /// Whether a known id at a distant place is the same survivor, who has been moved.
+    pub allow_moves: bool,
 }
 
 /// What an import did.
@@ -161,6 +164,12 @@ impl Rescue {
         for (line, mut item) in std::mem::take(&mut batch.items) {
             let problem = |cause| ImportError::Problems(vec![Problem::at(line, cause)]);
             let (change, is_known) = self.change_for(&mut item).map_err(problem)?;
+            if let (Item::Survivor(report), true) = (&item, is_known) {
+                if !options.allow_moves {
+                    self.check_same_person(report).map_err(problem)?;
+                }
+                self.outdated_triage(report).into_iter().for_each(|it| batch.notice(line, it));
+            }
             let tally = match item {
                 Item::Survivor(_) => &mut survivors,
                 Item::Zone(_) => &mut zones,

@@ -52,6 +52,8 @@ const POSITION: &[&str] = &[
 ];
 const UTM: [&[&str]; 3] = [&["utmzone", "zone"], &["easting"], &["northing"]];
 
+/// Fewer digits place nobody closer than a kilometre.
+const LOCATION_DIGITS_MIN: usize = 6;
 /// How far two positions in one row may differ: the diagonal of a six-figure grid square.
 const AGREEMENT_METRES: f64 = 150.0;
 
@@ -97,6 +99,16 @@ pub(crate) fn give_position(keys: &[String]) -> bool {
 
 /// Removes the fields that give a position. Where there are two, they must agree.
 pub(crate) fn take_position(fields: &mut Fields) -> Result<Option<Position>, Invalid> {
+    // A location such as `12/4` is a house and a flat, and belongs in the note.
+    let is_address = |typed: &str| typed.matches(char::is_numeric).count() < LOCATION_DIGITS_MIN;
+    let address =
+        fields.take_if(&["location"], |typed| is_address(typed).then(|| typed.to_owned()));
+    let position = take_coordinates(fields);
+    fields.push("location", address.unwrap_or_default());
+    position
+}
+
+fn take_coordinates(fields: &mut Fields) -> Result<Option<Position>, Invalid> {
     let (mut lat, mut lon) = (fields.take_one(LATITUDE)?, fields.take_one(LONGITUDE)?);
     let spelled = fields.take_if(POSITION, |typed| typed.parse::<Position>().ok());
     if lat.is_none() && lon.is_none() {

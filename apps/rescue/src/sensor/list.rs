@@ -1,6 +1,6 @@
 //! Survivor lists of wifi-densepose-mat: from its REST route, its domain form or its CLI export.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -13,7 +13,7 @@ use crate::{Fraction, Invalid, Metres, Position, Report, Source, Triage};
 
 /// Without a position, the sensor still knows that someone is within its range.
 const UNLOCATED_METRES: f64 = 30.0;
-const DETECTIONS_MAX: usize = 10_000;
+pub(super) const DETECTIONS_MAX: usize = 10_000;
 
 #[derive(Deserialize)]
 struct List {
@@ -25,6 +25,8 @@ pub(super) struct Detection {
     pub(super) id: String,
     pub(super) report: Report,
     pub(super) is_located: bool,
+    /// The sensor's own ids behind it. Only a detection with no position has several.
+    pub(super) sightings: BTreeSet<String>,
 }
 
 /// The list's detections, and what was wrong with the others. One bad entry loses nobody else.
@@ -54,6 +56,7 @@ pub(super) fn parse(
                     Some(old) => {
                         old.report.triage = old.report.triage.min(new.report.triage);
                         old.report.confidence = old.report.confidence.max(new.report.confidence);
+                        old.sightings.extend(new.sightings);
                     }
                     None => {
                         places.insert(new.id.clone(), detections.len());
@@ -105,7 +108,12 @@ fn detection(entry: &Value, origin: Position) -> Result<Detection, Invalid> {
     };
     // Two sensors can both have a `SURV-001`, but not both stand at one origin.
     let id = derived_id(&[origin.encode(), identity.into_bytes()].concat(), 0);
-    Ok(Detection { id, report, is_located: position.is_some() })
+    Ok(Detection {
+        id,
+        report,
+        is_located: position.is_some(),
+        sightings: [entry["id"].to_string()].into(),
+    })
 }
 
 #[cfg(test)]

@@ -14,9 +14,12 @@ use muster::profile::{Review, Section};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use crate::import::derived_id;
 use crate::{Amendment, Fraction, Position, Report, Rescue, Source, Status};
 
 const LIST_BYTES_MAX: u64 = 8 << 20;
+/// Past it, the tracks that the sensor no longer lists are forgotten.
+const TRACKS_MAX: usize = 2 * list::DETECTIONS_MAX;
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 const INTERVAL_MIN: Duration = Duration::from_millis(100);
 /// The sensor never keeps two ids this close, so a new one here is an old one after its restart.
@@ -79,7 +82,8 @@ pub(crate) async fn poll(rescue: Rescue) {
     let config = rescue.node().profile().section::<SensorConfig>();
     let origin = config.origin.and_then(|origin| origin.parse().ok());
     let Some((list, origin)) = config.list.zip(origin) else { return };
-    let mut bridge = Bridge { rescue: &rescue, origin, tracks: BTreeMap::new() };
+    let mut bridge =
+        Bridge { rescue: &rescue, origin, tracks: BTreeMap::new(), unlocated: BTreeSet::new() };
     loop {
         match bridge.round(&list).await {
             Ok(()) => rescue.context().health().clear("sensor", ""),
@@ -99,6 +103,8 @@ struct Bridge<'a> {
     /// What was last passed on for each detection. Only changes follow it, so that a person's
     /// correction stands until the sensor has something new to say.
     tracks: BTreeMap<String, Report>,
+    /// The sensor's ids of the detections without a position in the last list.
+    unlocated: BTreeSet<String>,
 }
 
 impl Bridge<'_> {
@@ -107,6 +113,9 @@ impl Bridge<'_> {
         let bytes = tokio::task::spawn_blocking(move || fetch(&rescue, &list)).await??;
         let (detections, problems) =
             list::parse(&muster::text::decode(&bytes, None)?, self.origin)?;
+        let unlocated = detections.iter().filter(|detection| !detection.is_located);
+        let unlocated = unlocated.flat_map(|detection| detection.sightings.clone()).collect();
+        let detections: Vec<_> = detections.into_iter().filter_map(|it| self.renew(it)).collect();
         let listed: BTreeSet<_> = detections.iter().map(|detection| detection.id.clone()).collect();
         for detection in detections {
             if detection.is_located && !self.tracks.contains_key(&detection.id) {
@@ -114,7 +123,28 @@ impl Bridge<'_> {
             }
             self.pass_on(detection).await?;
         }
+        self.unlocated = unlocated;
+        if self.tracks.len() > TRACKS_MAX {
+            self.tracks.retain(|id, _| listed.contains(id));
+        }
         problems.into_iter().next().map_or(Ok(()), |problem| Err(problem.into()))
+    }
+
+    /// A zone's detections without a position share a survivor. Once a person has closed that
+    /// one, a new detection is someone else, and those that were listed before are nobody.
+    fn renew(&self, detection: Detection) -> Option<Detection> {
+        if detection.is_located {
+            return Some(detection);
+        }
+        let is_news = !detection.sightings.is_subset(&self.unlocated);
+        let mut id = detection.id.clone();
+        loop {
+            match self.rescue.survivor(&id).map(|survivor| survivor.status) {
+                None if !is_news => return None,
+                None | Some(Status::Active) => return Some(Detection { id, ..detection }),
+                Some(_) => id = derived_id(id.as_bytes(), 1),
+            }
+        }
     }
 
     /// Continues the track of a detection that has vanished from the same spot. Where that one

@@ -130,6 +130,11 @@ impl Rescue {
         .await
     }
 
+    /// Every position that was ever given for one id.
+    pub(crate) fn past_positions(&self, id: &str) -> Vec<Position> {
+        self.facts().record(&SURVIVORS, id).map(|it| record::positions(&it)).unwrap_or_default()
+    }
+
     /// One survivor, who may be a confirmed duplicate.
     pub fn survivor(&self, id: &str) -> Option<Survivor> {
         self.view(&self.facts().record(&SURVIVORS, id)?, &self.grouping())

@@ -144,6 +144,11 @@ pub(super) fn history(record: &Record) -> [Vec<Past<'_>>; 2] {
     })
 }
 
+/// Every position that the record has had.
+pub(super) fn positions(record: &Record) -> Vec<Position> {
+    record.history(POSITION.0).iter().filter_map(|old| Position::decode(old.value())).collect()
+}
+
 /// The change that a report makes. Only what the record has never said is written, so a repeated
 /// report undoes nothing that came after it.
 pub(super) fn report(

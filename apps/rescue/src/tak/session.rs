@@ -122,12 +122,16 @@ impl<S: AsyncWrite + Unpin> Session<'_, S> {
         for feature in cot::features(event)? {
             let Some(Item::Survivor(report)) = Reading::of(feature)?.item else { continue };
             let id = report.id.clone().unwrap_or_default();
-            let is_edit = match self.casualties.get(&id) {
-                Some(said) => (said.report.triage, said.original) != (report.triage, original),
-                None => original.is_some_and(|original| original != report.triage),
+            let shown = self.rescue.survivor(&id);
+            let is_edit = match (self.casualties.get(&id), original) {
+                (Some(said), _) => (said.report.triage, said.original) != (report.triage, original),
+                (None, Some(original)) => original != report.triage,
+                // The client's own marker, on a new connection. It may be a repeat, so it only raises.
+                (None, None) => shown.as_ref().is_some_and(|shown| {
+                    report.triage < shown.triage && cot::time(event) > Some(shown.assessed_at)
+                }),
             };
-            let shown = self.rescue.survivor(&id).map(|survivor| survivor.triage);
-            if is_edit && shown.is_some_and(|shown| shown != report.triage) {
+            if is_edit && shown.is_some_and(|shown| shown.triage != report.triage) {
                 self.rescue.amend(&id, Amendment::triage(report.triage)).await?;
             }
             self.rescue.report(report.clone()).await?;

@@ -24,6 +24,9 @@ struct Reading {
     format: Option<Format>,
     /// The code page of a file that is not in Unicode, such as `windows-1252`.
     encoding: Option<String>,
+    /// Whether a known id at a distant place is the same survivor, who has been moved.
+    #[serde(default)]
+    allow_moves: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -42,6 +45,7 @@ async fn import(
 ) -> ApiResult<Acked<Imported>> {
     let mut options = ImportOptions::default();
     options.format = reading.format;
+    options.allow_moves = reading.allow_moves;
     options.encoding =
         reading.encoding.map(|name| name.parse()).transpose().map_err(ApiError::invalid)?;
     let mut imported = app.rescue.import(file, options).await?;

@@ -24,6 +24,9 @@ pub(in crate::commands) struct Import {
     /// The code page of a file that is not in Unicode, such as windows-1252
     #[arg(long)]
     encoding: Option<Encoding>,
+    /// Take a known id at a distant place for the same survivor, who has been moved
+    #[arg(long)]
+    allow_moves: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -51,10 +54,9 @@ impl Import {
         );
         let format = self.format.map(|format| format!("format={format}"));
         let encoding = self.encoding.map(|encoding| format!("encoding={encoding}"));
-        let path = format!(
-            "/v1/import?{}",
-            format.into_iter().chain(encoding).collect::<Vec<_>>().join("&")
-        );
+        let moves = self.allow_moves.then(|| "allow_moves=true".to_owned());
+        let query: Vec<_> = [format, encoding, moves].into_iter().flatten().collect();
+        let path = format!("/v1/import?{}", query.join("&"));
         let client = self.target.client()?;
         let reply = with_progress(&client, || client.raw(Method::POST, &path, &file));
         let imported: Imported = serde_json::from_slice(&reply.with_context(|| name.to_string())?)?;

@@ -72,6 +72,7 @@ function linkRow(link) {
     used !== null && [
       el("meter", { value: used, high: 0.8, optimum: 0, "aria-label": "Airtime used" }),
       `Radio budget: ${Math.round(used * 100)} % of this hour's ${Math.round(details.airtime_budget_seconds ?? 0)} s is used`,
+      hint("It is spread over the hour, so after a burst messages wait even with budget left."),
     ],
   );
 }

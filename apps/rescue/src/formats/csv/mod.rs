@@ -13,9 +13,11 @@ use crate::{Geometry, Invalid, Notation, Problem, Triage};
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// How many lines of titles may stand above the header.
 const TITLE_LINES_MAX: usize = 50;
-/// A spreadsheet runs a cell that starts with one of these. The apostrophe that prevents it is
-/// among them, so that a cell which really starts with one comes back whole.
-const FORMULA_STARTS: [char; 9] = ['=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
+/// A spreadsheet runs a cell that starts with one of these, or has one behind a quote. The
+/// apostrophe that prevents it is among them, so that a cell which starts with one comes back whole.
+const FORMULA_STARTS: [char; 10] = ['"', '=', '+', '-', '@', '＝', '＋', '－', '＠', '\''];
+/// Where a spreadsheet that expects another separator starts a new cell, whatever our quotes say.
+const CELL_BREAKS: [char; 3] = [';', '\t', '\n'];
 const TOTALS: [&str; 7] = ["total", "totals", "grandtotal", "subtotal", "sum", "average", "count"];
 const COLUMNS: [&str; 8] = [
     "triage",
@@ -31,6 +33,7 @@ const COLUMNS: [&str; 8] = [
 pub(super) fn read(text: &str, batch: &mut Batch<'_>) -> Result<(), Problem> {
     let (header, rows) = find_header(text, batch)?;
     let columns = name_columns(&header, &rows, batch);
+    let has_triage = columns.iter().any(|name| is_triage_column(name));
     for row in rows {
         let (line, cells) = row?;
         let filled = cells.iter().filter(|cell| !cell.is_empty()).count();
@@ -41,7 +44,15 @@ pub(super) fn read(text: &str, batch: &mut Batch<'_>) -> Result<(), Problem> {
         } else if is_total(&cells) {
             batch.notice(line, "a row of totals was skipped");
         } else if filled > 0 {
-            batch.add(line, feature(&columns, &cells))?;
+            let mut feature = feature(&columns, &cells);
+            if let Ok(Feature { fields, .. }) = &mut feature
+                && has_triage
+                && names::TRIAGE.iter().chain(&["kind"]).all(|key| fields.get(key).is_none())
+            {
+                fields.push("triage", Triage::Unknown);
+                batch.notice(line, "an empty triage was read as unknown");
+            }
+            batch.add(line, feature)?;
         }
     }
     Ok(())
@@ -63,11 +74,23 @@ pub(super) fn write(features: impl Iterator<Item = Feature>, notation: Option<No
 }
 
 fn cell(text: &str) -> String {
-    let guard = if text.starts_with(FORMULA_STARTS) { "'" } else { "" };
+    let guard = |part: &str| match part.starts_with(FORMULA_STARTS) {
+        true => format!("'{part}"),
+        false => part.to_owned(),
+    };
+    let text: String = text.split_inclusive(CELL_BREAKS).map(guard).collect();
     match text.contains(SEPARATORS) || text.contains(['"', '\n']) {
-        true => format!("\"{guard}{}\"", text.replace('"', "\"\"")),
-        false => format!("{guard}{text}"),
+        true => format!("\"{}\"", text.replace('"', "\"\"")),
+        false => text,
     }
+}
+
+fn unguarded(cell: &str) -> String {
+    (cell.split_inclusive(CELL_BREAKS))
+        .map(|part| {
+            part.strip_prefix('\'').filter(|it| it.starts_with(FORMULA_STARTS)).unwrap_or(part)
+        })
+        .collect()
 }
 
 /// The first line that names a position, with whichever separator splits it most finely.
@@ -81,7 +104,9 @@ fn find_header<'a>(
             let mut rows = Rows::new(rest, separator, number);
             let (_, header) = rows.next()?.ok()?;
             let keys: Vec<_> = header.iter().map(|name| Fields::key(name)).collect();
-            names::give_position(&keys).then_some((header, rows))
+            // As in `Location:,Antakya`.
+            let is_caption = matches!(&header[..], [name, value, ..] if name.ends_with(':') && !value.ends_with(':'));
+            (names::give_position(&keys) && !is_caption).then_some((header, rows))
         });
         if let Some(found) = headers.max_by_key(|(header, _)| header.len()) {
             titles
@@ -106,25 +131,31 @@ fn name_columns(header: &[String], rows: &Rows<'_>, batch: &mut Batch<'_>) -> Ve
         false => name.clone(),
     };
     let mut columns: Vec<_> = header.iter().enumerate().map(name).collect();
-    let is = |keys: &[&str], index: usize| keys.contains(&Fields::key(&header[index]).as_str());
-    if (0..header.len()).any(|index| is(names::TRIAGE, index)) {
+    if header.iter().any(|name| is_triage_column(name)) {
         return columns;
     }
-    let holds_triage = |index: usize| {
-        let is_triage =
-            |cell: &String| cell.parse().is_ok_and(|triage: Triage| triage != Triage::Unknown);
-        rows.clone().flatten().find(|(_, cells)| cells.get(index).is_some_and(is_triage))
+    let is_triage = |cell: &String| cell.parse().is_ok_and(|it: Triage| it != Triage::Unknown);
+    let lines_with_triage = |index: usize| {
+        let rows = rows.clone().flatten();
+        let found = rows.filter(|(_, cells)| cells.get(index).is_some_and(is_triage));
+        (index, found.map(|(line, _)| line).collect::<Vec<_>>())
     };
-    for index in (0..header.len()).filter(|index| is(names::PERHAPS_TRIAGE, *index)) {
-        if let Some((line, _)) = holds_triage(index) {
-            batch.notice(
-                line,
-                format!("the column {} was read as the triage", quote(&header[index])),
-            );
-            columns[index] = "triage".into();
-        }
+    // Of equally good columns, the first.
+    let best = (0..header.len())
+        .rev()
+        .filter(|index| names::PERHAPS_TRIAGE.contains(&Fields::key(&header[*index]).as_str()))
+        .map(lines_with_triage)
+        .max_by_key(|(_, lines)| lines.len());
+    if let Some((index, lines)) = best.filter(|(_, lines)| !lines.is_empty()) {
+        let name = quote(&header[index]);
+        batch.notice(lines[0], format!("the column {name} was read as the triage"));
+        columns[index] = "triage".into();
     }
     columns
+}
+
+fn is_triage_column(name: &str) -> bool {
+    names::TRIAGE.contains(&Fields::key(name).as_str())
 }
 
 /// A spreadsheet's last row may sum the latitudes too. A row with a triage is never one.
@@ -142,13 +173,12 @@ fn feature(columns: &[String], cells: &[String]) -> Result<Feature, Invalid> {
              a cell that holds the separator, such as a decimal comma, needs quotes"
         ));
     }
-    if columns.iter().skip(has).any(|name| names::TRIAGE.contains(&Fields::key(name).as_str())) {
+    if columns.iter().skip(has).any(|name| is_triage_column(name)) {
         return Err(invalid!("the row ends after {has} of {needs} cells, before its triage"));
     }
     let mut fields = Fields::default();
     for (column, cell) in columns.iter().zip(cells) {
-        let unguarded = cell.strip_prefix('\'').filter(|rest| rest.starts_with(FORMULA_STARTS));
-        fields.push(column, unguarded.unwrap_or(cell));
+        fields.push(column, unguarded(cell));
     }
     check_thousands(&fields, cells)?;
     let position =

@@ -1,5 +1,6 @@
 //! One member of a ring: what its tasks share, and what callers and peers ask of it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
@@ -26,7 +27,9 @@ const SERVING_MAX: usize = 4096;
 const SERVING_TIME_MAX: Duration = Duration::from_secs(600);
 /// A member beyond a radio's range gets so many times as long to answer: it has to be found first,
 /// and each hop may lose a frame.
-const FAR_PATIENCE: u32 = 6;
+const FAR_PATIENCE: u32 = 5;
+/// The same for a token on a radio, where a member that is skipped costs a whole further round.
+const TOKEN_PATIENCE: u32 = 4;
 
 /// Clones share the member.
 #[derive(Clone)]
@@ -46,8 +49,8 @@ pub(crate) struct Shared {
     pub(crate) leadership: watch::Sender<Leadership>,
     /// A bit for each of the last 32 requests, set if it got no reply.
     pub(crate) failures: AtomicU32,
-    /// How often the verdict that counts has been heard.
-    pub(crate) copies: parking_lot::Mutex<u32>,
+    /// Who has been heard to broadcast the verdict that counts.
+    pub(crate) senders: parking_lot::Mutex<BTreeSet<NodeId>>,
 }
 
 impl std::ops::Deref for Member {
@@ -79,7 +82,7 @@ impl Member {
             roles: watch::Sender::default(),
             leadership: watch::Sender::default(),
             failures: AtomicU32::new(0),
-            copies: 0.into(),
+            senders: BTreeSet::new().into(),
         }));
         member.context.spawn(member.clone().serve_all(inbox));
         member.context.spawn(member.clone().run_rounds(members));
@@ -99,9 +102,7 @@ impl Member {
             false => (Lane::Control, Duration::from_secs(1)),
         };
         let limit = (self.messenger.round_trip(to) * 10 + sending * 10).max(least);
-        let is_far = self.radios().next().is_some()
-            && !self.messenger.neighbours().borrow().contains_key(&to);
-        let limit = if is_far { limit * FAR_PATIENCE } else { limit };
+        let limit = limit * self.patience_on_radio(to, request);
         let sent = Instant::now();
         let response = self.channel.request(to, lane, bytes, limit).await.ok();
         if response.is_none() && self.messenger.last_heard(to).is_none_or(|heard| heard < sent) {
@@ -115,6 +116,16 @@ impl Member {
         let record = |failures| Some(failures << 1 | u32::from(response.is_none()));
         _ = self.failures.fetch_update(Ordering::Relaxed, Ordering::Relaxed, record);
         decode(&response?)
+    }
+
+    fn patience_on_radio(&self, to: NodeId, request: &Request) -> u32 {
+        let link = self.messenger.neighbours().borrow().get(&to).copied();
+        let for_token = if matches!(request, Request::Token(_)) { TOKEN_PATIENCE } else { 1 };
+        match link {
+            Some(link) if self.messenger.links()[link.0].broadcast => for_token,
+            None if self.radios().next().is_some() => for_token * FAR_PATIENCE,
+            _ => 1,
+        }
     }
 
     /// Waits a moment before asking a peer again.
@@ -196,7 +207,7 @@ impl Member {
                 Response::Done
             }
             Request::Announce(announcement) => {
-                self.overhear(announcement, link);
+                self.overhear(announcement, from, link);
                 Response::Done
             }
             Request::Demand(theirs) => self.handle_demand(from, theirs),

@@ -90,8 +90,8 @@ fn a_flood_of_reports_with_power_cuts_keeps_to_the_duty_limit_and_loses_nothing(
 #[test]
 #[ignore = "a measurement, of about a minute"]
 fn reports_an_hour() {
-    for (nodes, in_a_line) in [(3, false), (12, false), (30, false), (4, true)] {
-        for hourly in [100, 300, 1000, 2000] {
+    for (nodes, in_a_line) in [(3, false), (12, false), (4, true)] {
+        for hourly in [100, 500, 1000] {
             let (mut waits, load) = steady_reports(nodes, in_a_line, hourly);
             waits.sort();
             let [median, most, all] = [50, 95, 100].map(|it| waits[(waits.len() - 1) * it / 100]);
@@ -126,7 +126,7 @@ fn steady_reports(nodes: usize, in_a_line: bool, hourly: u32) -> (Vec<Duration>,
                     load = radios.air().load_since(start);
                 }
             }
-            sim.sleep(millis(500)).await;
+            sim.sleep(secs(1)).await;
             let arrived = waiting.extract_if(.., |(id, _)| all_know(&cluster, id));
             waits.extend(arrived.map(|(_, since)| since.elapsed()));
         }

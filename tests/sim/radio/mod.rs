@@ -12,6 +12,7 @@ use muster::plugin::MemberState;
 use muster_rescue::{Position, Report, Rescue, Triage};
 use muster_testkit::{Cluster, ClusterBuilder, Sim};
 use muster_transport_lora::emulator::Radios;
+use rand::RngExt;
 
 use crate::support::*;
 
@@ -44,7 +45,9 @@ fn is_whole(cluster: &Cluster) -> bool {
 /// Reports a survivor with a position, a triage and a confidence, and returns the new id.
 async fn report(cluster: &Cluster, number: usize) -> String {
     let rescue = cluster.app::<Rescue>(number);
-    let mut report = Report::new(Position::new(47.376_887, 8.541_694).unwrap(), Triage::Immediate);
+    // Far apart, or each would be weighed as a duplicate of all the others.
+    let north = cluster.sim().rng().random_range(47.0..48.0);
+    let mut report = Report::new(Position::new(north, 8.541_694).unwrap(), Triage::Immediate);
     report.confidence = Some(0.85.try_into().unwrap());
     cluster.call(number, |_| async move { rescue.report(report).await }).await.unwrap().unwrap().id
 }

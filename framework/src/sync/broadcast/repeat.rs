@@ -61,6 +61,11 @@ impl Repeat {
         self.due = now + self.slot * ECHO_SLOTS + self.jitter(rng) + self.jitter(rng);
     }
 
+    /// Whether the entry has been on this channel already.
+    pub(super) fn is_echo(&self) -> bool {
+        self.sends > 0 || !self.senders.is_empty()
+    }
+
     pub(super) fn is_over(&self) -> bool {
         let enough = match self.sends {
             0 => SENDERS_TO_KEEP_QUIET,

@@ -23,6 +23,10 @@ const ANNOUNCE_SLOTS_MIN: [u32; 4] = [32, 96, 192, 256];
 const ANNOUNCE_SLOTS_MAX: u32 = 4096;
 /// The most entries of one priority that wait to be repeated. More are left to repair.
 const REPEATING_MAX: usize = 32;
+/// Beyond a burst, repeats of `safety` entries get one part in so many of the duty budget. The
+/// rest of a stream is left to repair, which fills its frames and sends nothing twice.
+const ECHO_PARTS: u32 = 3;
+const ECHO_BURST: u32 = 64;
 /// So many repaired entries are repeated, after a lull of so many slots.
 const REPAIRED_REPEATS_MAX: u64 = 4;
 const LULL_SLOTS: u32 = 256;
@@ -43,6 +47,8 @@ pub(super) struct Schedule {
     repeating: BTreeMap<(Priority, Place), Repeat>,
     /// Until when entries below `safety` have used up the airtime budget.
     resting_until: Instant,
+    /// When the airtime of all repeats of `safety` entries will have been earned.
+    echoes_paid_at: Instant,
 }
 
 struct Announcer {
@@ -69,7 +75,14 @@ impl Schedule {
             (shard, Announcer { trickle, due: false, differences: BTreeMap::new(), fed: None })
         };
         let shards = shards.map(announcer).collect();
-        Self { link, rng, shards, repeating: BTreeMap::new(), resting_until: now }
+        Self {
+            link,
+            rng,
+            shards,
+            repeating: BTreeMap::new(),
+            resting_until: now,
+            echoes_paid_at: now,
+        }
     }
 
     /// Takes an entry that is new to this node, to be repeated until `hearers` seem to have it.
@@ -159,6 +172,15 @@ impl Schedule {
                 return false;
             }
             if due(repeat, self.resting_until) <= now && !busy.contains(&priority.into()) {
+                if priority == Priority::Safety && repeat.is_echo() {
+                    let price = ECHO_PARTS
+                        * pace::rest_after(&self.link, SLOT_BYTES + repeat.entry.bytes().len());
+                    let paid_at = self.echoes_paid_at.max(now) + price;
+                    if paid_at > now + ECHO_BURST * price {
+                        return false;
+                    }
+                    self.echoes_paid_at = paid_at;
+                }
                 repeat.handle_sent(now, &mut self.rng);
                 transmits.push(Transmit::Entry(repeat.entry.clone()));
                 if priority != Priority::Safety {

@@ -17,14 +17,14 @@ async fn mixed(hosts: &[Host], links: &[(bool, bool)]) -> Vec<Echo> {
 
 #[test]
 fn messages_cross_several_lossy_hops() {
-    for (link, timeout) in [(LAN, 60), (DATAGRAMS, 60), (RADIO, 1800)] {
+    for (link, timeout) in [(LAN, 60), (DATAGRAMS, 60), (RADIO, 600)] {
         for seed in 0..4 {
             simulate(seed, async |sim| {
                 sim.network().set_topology(line(4));
                 let nodes = Echo::start_all(&sim.hosts(4), link).await;
-                // Retries are end to end. A small message needs two crossings in a row and a large
-                // one four, so in both cases about one try in four works.
-                for (size, loss) in [(10, 0.2), (600, 0.1)] {
+                // Only radios retry hop by hop. Elsewhere a large message needs four crossings in
+                // a row, which at 20 % loss on each hop one try in fifteen would manage.
+                for (size, loss) in [(10, 0.2), (600, if link.broadcast { 0.2 } else { 0.1 })] {
                     sim.network().set_conditions(Conditions::default().loss(loss));
                     nodes[0].ask(4, message(0, size), secs(timeout)).await.unwrap();
                 }

@@ -3,6 +3,7 @@
 //! Every relayed packet teaches those it passes the way back to its origin. A node with no way
 //! floods a seek, and the target's answer lays the route. An idle network sends nothing.
 
+mod custody;
 mod estimate;
 mod ration;
 mod relay;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use rand::RngExt;
 use tokio::time::Instant;
 
+use self::custody::Custody;
 use self::estimate::Estimate;
 use self::ration::Ration;
 use self::search::{Flood, Search};
@@ -45,6 +47,7 @@ pub(super) struct Router {
     searches: BTreeMap<NodeId, Search>,
     floods: BTreeMap<(NodeId, u16), Flood>,
     next_seek: u16,
+    custody: Custody,
 }
 
 pub(super) struct Arrival {
@@ -94,6 +97,7 @@ impl Router {
             searches: BTreeMap::new(),
             floods: BTreeMap::new(),
             next_seek: turn.rng.random(),
+            custody: Custody::default(),
         }
     }
 
@@ -159,6 +163,7 @@ impl Router {
     pub(super) fn handle_timeout(&mut self, turn: &mut Turn) {
         self.ports.iter_mut().for_each(|port| port.handle_timeout(turn));
         self.continue_searches(turn);
+        self.retry_hops(turn);
     }
 
     /// The nodes one hop away, each with the fastest link to it.
@@ -254,15 +259,15 @@ impl Router {
         way: Way,
         parcel: Parcel,
         source_cost: Duration,
-        turn: &Turn,
+        turn: &mut Turn,
     ) -> Result<(), NetError> {
-        let port = &mut self.ports[way.link.0];
+        let port = &self.ports[way.link.0];
         let bridged = port.link.broadcast && port.timing.cost > 4 * source_cost;
         if bridged && !self.rations[way.link.0].1.spend(&parcel.packet, turn.now) {
             turn.count("packets_over_ration");
             return Err(NetError::Overloaded);
         }
-        port.send(way.via, parcel, turn)
+        self.hand_over(way.link, way.via, parcel, turn)
     }
 
     fn estimate(&self, node: NodeId, way: Option<Way>) -> Option<Estimate> {

@@ -21,7 +21,13 @@ impl Router {
     ) {
         if let Some((sender, packets)) = self.ports[link.0].handle_event(event, turn) {
             self.hear(sender, turn);
-            packets.into_iter().for_each(|packet| self.handle_packet(link, sender, packet, turn));
+            for packet in packets {
+                if self.ports[link.0].link.broadcast && packet.path.is_some() {
+                    self.handle_relayed(link, sender, packet, turn);
+                } else {
+                    self.handle_packet(link, sender, packet, turn);
+                }
+            }
         }
         self.opened |= turn.neighbours_changed;
     }
@@ -64,7 +70,13 @@ impl Router {
         }
     }
 
-    fn handle_packet(&mut self, link: LinkId, sender: NodeId, packet: Packet, turn: &mut Turn) {
+    pub(super) fn handle_packet(
+        &mut self,
+        link: LinkId,
+        sender: NodeId,
+        packet: Packet,
+        turn: &mut Turn,
+    ) {
         let direct = Path { origin: sender, target: turn.me, hops: 0, cost: Millis(0) };
         let Path { origin, target, hops, cost } = packet.path.unwrap_or(direct);
         if origin == turn.me || hops >= HOPS_MAX || cost > COST_MAX {
@@ -126,10 +138,10 @@ impl Router {
     }
 
     /// Answers a packet from `origin` along the way by which it came.
-    pub(super) fn send_back(&mut self, origin: NodeId, back: Way, body: Body, turn: &Turn) {
+    pub(super) fn send_back(&mut self, origin: NodeId, back: Way, body: Body, turn: &mut Turn) {
         let path = Path { origin: turn.me, target: origin, hops: 0, cost: Millis(0) };
         let path = (back.via != origin).then_some(path);
         let packet = Packet { path, ..Packet::new(Lane::Control, body) };
-        _ = self.ports[back.link.0].send(back.via, packet.into(), turn);
+        _ = self.hand_over(back.link, back.via, packet.into(), turn);
     }
 }

@@ -14,6 +14,10 @@ use crate::ledger::Ledger;
 const HOUR: Duration = Duration::from_secs(3600);
 /// Where no law limits it, one node still leaves most of the channel to the others.
 const STEADY_SHARE_MAX: f64 = 0.25;
+/// Signs of life get one part in so many of the hour whatever else waits, and may run this far
+/// ahead of that.
+const FLOOR_PARTS: f64 = 16.0;
+const FLOOR_LEAD_MAX: Duration = Duration::from_secs(300);
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Budget {
@@ -40,6 +44,22 @@ impl Budget {
         airtime: Duration,
         now: Duration,
     ) -> Duration {
+        let wait = self.wait_for_share(ledger, lane, airtime, now);
+        let Some(allowed) = self.hourly.checked_sub(airtime).filter(|_| lane == Lane::Control)
+        else {
+            return wait;
+        };
+        let ahead = ledger.floor_earned_at.saturating_sub(now + FLOOR_LEAD_MAX);
+        wait.min(ledger.wait_until_within(allowed, now).max(ahead))
+    }
+
+    fn wait_for_share(
+        &self,
+        ledger: &Ledger,
+        lane: Lane,
+        airtime: Duration,
+        now: Duration,
+    ) -> Duration {
         let (ceiling, burst) = match lane {
             Lane::Data(Priority::Safety) => (self.hourly, self.reserve),
             Lane::Control => (self.hourly - self.reserve, self.reserve / 2),
@@ -51,7 +71,11 @@ impl Budget {
         ledger.wait_until_within(allowed, now).max(ahead)
     }
 
-    pub(crate) fn book(&self, ledger: &mut Ledger, airtime: Duration, now: Duration) {
+    pub(crate) fn book(&self, ledger: &mut Ledger, lane: Lane, airtime: Duration, now: Duration) {
+        if !self.wait_for_share(ledger, lane, airtime, now).is_zero() {
+            let earning = airtime.mul_f64(FLOOR_PARTS * HOUR.div_duration_f64(self.hourly));
+            ledger.floor_earned_at = ledger.floor_earned_at.max(now) + earning;
+        }
         ledger.book(airtime, airtime.div_f64(self.rate), now);
     }
 
@@ -75,7 +99,7 @@ mod tests {
         while now < 3 * HOUR {
             now += budget.wait(&ledger, lane, FRAME, now);
             assert_eq!(budget.wait(&ledger, lane, FRAME, now), Duration::ZERO);
-            budget.book(&mut ledger, FRAME, now);
+            budget.book(&mut ledger, lane, FRAME, now);
             starts.push(now);
             now += FRAME;
             probe(&budget, &ledger, now);
@@ -96,9 +120,17 @@ mod tests {
     }
 
     #[test]
+    fn signs_of_life_leave_most_of_the_reserve() {
+        let fullest = flood(Lane::Control, |_, _, _| {});
+        assert!((288..=324).contains(&fullest.as_secs()), "{fullest:?}");
+    }
+
+    #[test]
     fn safety_can_use_the_whole_hour_and_is_never_mute_for_long() {
         let fullest = flood(Priority::Safety.into(), |budget, ledger, now| {
-            assert!(budget.wait(ledger, Priority::Safety.into(), FRAME, now).as_secs() < 120);
+            for lane in [Priority::Safety.into(), Lane::Control] {
+                assert!(budget.wait(ledger, lane, FRAME, now).as_secs() < 120, "{lane:?}");
+            }
         });
         assert!((350..360).contains(&fullest.as_secs()), "{fullest:?}");
     }

@@ -17,12 +17,16 @@ const MILLISECONDS_MAX: u64 = 1 << 45;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Ledger {
-    /// The clock at the last booking.
+    /// The clock when the ledger was last written.
     booked_at_ms: u64,
     /// When all bookings would have been earned at the steady rate.
     earned_at_ms: u64,
     /// The second at which each bin expires, and the milliseconds in it. The oldest is first.
     bins: VecDeque<(u64, u32)>,
+    /// The same as `earned_at_ms`, for signs of life that went out of turn. A restart clears it, so
+    /// that the node can announce itself.
+    #[serde(skip)]
+    pub(crate) floor_earned_at: Duration,
 }
 
 impl Ledger {
@@ -37,9 +41,14 @@ impl Ledger {
         Duration::from_millis(self.booked_at_ms)
     }
 
+    /// Notes that time has passed.
+    pub(crate) fn advance(&mut self, now: Duration) {
+        self.booked_at_ms = now.as_millis() as u64;
+    }
+
     /// Books `airtime`, which takes `earning` to earn at the steady rate.
     pub(crate) fn book(&mut self, airtime: Duration, earning: Duration, now: Duration) {
-        self.booked_at_ms = now.as_millis() as u64;
+        self.advance(now);
         self.earned_at_ms = self.earned_at_ms.max(self.booked_at_ms) + earning.as_millis() as u64;
         self.bins.retain(|(expiry, _)| *expiry > now.as_secs());
         let expiry = (now.as_secs() + 1).next_multiple_of(BIN_SECONDS) + WINDOW_SECONDS;

@@ -33,6 +33,9 @@ const RETRY_MIN: Duration = Duration::from_millis(500);
 const RETRY_MAX: Duration = Duration::from_secs(3);
 /// Data waits for a modem however long it is away. A beacon that had would vouch for the dead.
 const CONTROL_WAIT_MAX: Duration = Duration::from_secs(10);
+/// A wait for airtime is saved this often, so that a restart does not begin it again. A beacon
+/// that would wait longer is dropped.
+const WAIT_STEP_MAX: Duration = Duration::from_secs(60);
 /// The slots for which a modem listens before it sends on a quiet channel, at most.
 const CONTENTION_SLOTS: u32 = 16;
 /// How often a frame's wait is prolonged because others took the channel first.
@@ -168,18 +171,32 @@ impl Radio {
 
     /// Puts the airtime on disk before it is used, so that no crash forgets it.
     async fn book(&self, frame: &Frame, airtime: Duration) -> Result<(), SendError> {
-        let mut batch = Batch::new();
-        {
+        let (wait, unsaved) = {
             let (mut ledger, now) = (self.ledger.lock(), self.clock());
-            match self.budget.wait(&ledger, frame.lane, airtime, now) {
-                Duration::ZERO => self.budget.book(&mut ledger, airtime, now),
-                wait => return Err(SendError::RetryAfter(wait)),
+            let wait = self.budget.wait(&ledger, frame.lane, airtime, now);
+            let worth_saving = wait.is_zero() || now >= ledger.booked_at() + WAIT_STEP_MAX;
+            if wait.is_zero() {
+                self.budget.book(&mut ledger, frame.lane, airtime, now);
+            } else if worth_saving {
+                ledger.advance(now);
             }
-            if self.config.duty_cycle() >= 1.0 {
-                return Ok(());
-            }
-            batch.put(LEDGERS, self.key.to_vec(), ledger.encode());
+            (wait, (worth_saving && self.config.duty_cycle() < 1.0).then(|| ledger.encode()))
+        };
+        if let Some(ledger) = unsaved {
+            self.save(ledger).await;
         }
+        match frame.lane {
+            _ if wait.is_zero() => Ok(()),
+            Lane::Control if wait > WAIT_STEP_MAX => {
+                Err(SendError::Failed("the radio has used up its airtime".into()))
+            }
+            _ => Err(SendError::RetryAfter(wait.min(WAIT_STEP_MAX))),
+        }
+    }
+
+    async fn save(&self, ledger: Vec<u8>) {
+        let mut batch = Batch::new();
+        batch.put(LEDGERS, self.key.to_vec(), ledger);
         // A full disk must not silence a node that holds reports. The ledger in memory still binds.
         match self.store.commit(batch).await {
             Ok(()) => self.context.health().clear("radio-ledger", &self.config.port),
@@ -188,7 +205,6 @@ impl Radio {
                 self.context.health().warn("radio-ledger", &self.config.port, message);
             }
         }
-        Ok(())
     }
 
     /// Neither firmware says when a frame has left, and one that is queued cannot be overtaken.

@@ -12,6 +12,7 @@ use rand::RngExt;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use self::repeat::Origin;
 use self::schedule::{Schedule, Transmit};
 use super::message::{self, Mark, Message};
 use super::{Replicator, SyncConfig, pace};
@@ -119,13 +120,14 @@ impl Replicator {
                     match source {
                         Source::Repaired(from, on) if on == link => {
                             if schedule.handle_fed(Shard::of(entry), now) {
-                                schedule.handle_entry(entry, Some(from), hearers, now);
+                                schedule.handle_entry(entry, Origin::Heard(from), hearers, now);
                             }
                         }
                         Source::Pushed(from, on) if on == link => {
-                            schedule.handle_entry(entry, Some(from), hearers, now)
+                            schedule.handle_entry(entry, Origin::Heard(from), hearers, now)
                         }
-                        _ => schedule.handle_entry(entry, None, hearers, now),
+                        Source::Local => schedule.handle_entry(entry, Origin::Here, hearers, now),
+                        _ => schedule.handle_entry(entry, Origin::Elsewhere, hearers, now),
                     }
                 }
             });

@@ -15,6 +15,8 @@ const SENDS_MAX: [u32; 4] = [7, 1, 1, 1];
 /// Those who heard one frame spread their repeats over so many slots for each neighbour. A frame
 /// that the modem has cannot be called back, so each must have time to hear the others first.
 const SLOTS_FOR_EACH_HEARER: u32 = 5;
+/// Gateways that got one entry at the same moment spread it over so many slots.
+const GATEWAY_SLOTS: u32 = 12;
 /// No hearer is counted beyond these, so that a crowd does not slow a report down.
 const HEARERS_MAX: usize = 32;
 /// The least time that the hearers get to repeat an entry, before it is sent again.
@@ -23,6 +25,15 @@ const ECHO_SLOTS: u32 = 12;
 const SENDERS_TO_KEEP_QUIET: usize = 3;
 /// A node that has sent an entry stops once so many others have: on a chain, one on each side.
 const SENDERS_TO_STOP: usize = 2;
+
+/// How an entry came to this node.
+#[derive(Clone, Copy)]
+pub(super) enum Origin {
+    Here,
+    /// By another link, which may have brought it to other gateways too.
+    Elsewhere,
+    Heard(NodeId),
+}
 
 pub(super) struct Repeat {
     pub(super) entry: Entry,
@@ -35,19 +46,23 @@ pub(super) struct Repeat {
 }
 
 impl Repeat {
-    /// An entry that was not heard `from` another on this channel is due at once.
     pub(super) fn new(
         entry: Entry,
-        from: Option<NodeId>,
+        origin: Origin,
         hearers: usize,
         slot: Duration,
         now: Instant,
         rng: &mut Rng,
     ) -> Self {
-        let senders = from.into_iter().collect();
+        let senders = BTreeSet::new();
         let mut repeat = Self { entry, due: now, slot, hearers, senders, sends: 0 };
-        if from.is_some() {
-            repeat.due += slot + repeat.jitter(rng);
+        match origin {
+            Origin::Here => {}
+            Origin::Elsewhere => repeat.due += (slot * GATEWAY_SLOTS).mul_f64(rng.random()),
+            Origin::Heard(from) => {
+                repeat.senders.insert(from);
+                repeat.due += slot + repeat.jitter(rng);
+            }
         }
         repeat
     }
@@ -68,6 +83,8 @@ impl Repeat {
 
     pub(super) fn is_over(&self) -> bool {
         let enough = match self.sends {
+            // Faster links reach every neighbour, so one copy is precaution enough.
+            0 if self.hearers == 0 => 1,
             0 => SENDERS_TO_KEEP_QUIET,
             _ => self.hearers.min(SENDERS_TO_STOP),
         };

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::repeat::Repeat;
+use super::repeat::{Origin, Repeat};
 use crate::facts::Entry;
 use crate::facts::index::{Place, Shard};
 use crate::plugin::Link;
@@ -86,21 +86,27 @@ impl Schedule {
     }
 
     /// Takes an entry that is new to this node, to be repeated until `hearers` seem to have it.
-    /// One that was not heard `from` another on this channel is sent at once.
     pub(super) fn handle_entry(
         &mut self,
         entry: &Entry,
-        from: Option<NodeId>,
+        origin: Origin,
         hearers: usize,
         now: Instant,
     ) {
         let priority = entry.priority();
-        let waiting = self.repeating.keys().filter(|(other, _)| *other == priority).count();
-        if waiting < REPEATING_MAX && self.shards.contains_key(&Shard::of(entry)) {
-            let repeat =
-                Repeat::new(entry.clone(), from, hearers, slot(&self.link), now, &mut self.rng);
-            self.repeating.insert((priority, entry.place()), repeat);
+        if !self.shards.contains_key(&Shard::of(entry)) {
+            return;
         }
+        let repeat =
+            Repeat::new(entry.clone(), origin, hearers, slot(&self.link), now, &mut self.rng);
+        let mut waiting = self.repeating.iter().filter(|((other, _), _)| *other == priority);
+        if waiting.clone().count() >= REPEATING_MAX {
+            // An entry that nobody has heard yet takes the place of one that some have.
+            let echo = waiting.find(|(_, other)| other.is_echo() && !repeat.is_echo());
+            let Some((&key, _)) = echo else { return };
+            self.repeating.remove(&key);
+        }
+        self.repeating.insert((priority, entry.place()), repeat);
     }
 
     pub(super) fn handle_overheard(&mut self, from: NodeId, entry: &Entry) {

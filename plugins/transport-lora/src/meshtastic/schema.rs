@@ -54,5 +54,6 @@ pub(crate) mod lora {
     pub(crate) const CODING_RATE: u32 = 5;
     pub(crate) const REGION: u32 = 7;
     pub(crate) const TX_ENABLED: u32 = 9;
+    pub(crate) const OVERRIDE_DUTY_CYCLE: u32 = 12;
     pub(crate) const OVERRIDE_FREQUENCY: u32 = 14;
 }

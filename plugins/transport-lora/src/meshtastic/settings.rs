@@ -31,6 +31,10 @@ pub(super) fn verify(settings: &Fields, config: &LoraConfig) -> Result<(), Strin
     if settings.number(lora::TX_ENABLED) == 0 {
         return Err("it may not transmit; set lora.tx_enabled on the radio".into());
     }
+    // What the node sends by itself is not in the ledger, so only its own limit bounds the sum.
+    if settings.number(lora::OVERRIDE_DUTY_CYCLE) != 0 && config.duty_cycle() < 1.0 {
+        return Err("it ignores the duty limit; clear lora.override_duty_cycle on the radio".into());
+    }
     // An override can leave the region's band for one with a lower duty limit.
     let megahertz = f32::from_bits(settings.number(lora::OVERRIDE_FREQUENCY));
     let hertz = (f64::from(megahertz) * 1e6) as u32;

@@ -59,6 +59,7 @@ fn names_the_cause_of_a_refusal() {
         ("2A 0A 32 08 08 01 10 0D 38 03 48 01", "spreading_factor = 8, bandwidth_hz = 62500"),
         ("2A 0A 32 08 08 01 28 08 38 03 48 01", "coding_rate = 8"),
         ("2A 0D 32 0B 08 01 38 03 48 01 75 00 00 59 44", "held to 868 MHz"),
+        ("2A 0A 32 08 08 01 38 03 48 01 60 01", "override_duty_cycle"),
         ("12 12 15 44 33 22 11 22 0B 08 05 12 02 18 09 35 04 03 02 01", "duty limit"),
         ("5A 02 08 20", "queue is full"),
     ] {

@@ -56,7 +56,11 @@ struct Region {
 impl Regions {
     pub(super) fn new(context: &Context, regional: bool) -> Self {
         let mut regions = BTreeMap::<String, Region>::new();
-        for certificate in context.roster().certificates() {
+        // Revoked nodes count here, or a region would vanish with its last resident, and the nodes
+        // that restarted since would disagree with the rest on which groups there are.
+        let roster = context.roster();
+        let revoked = roster.revoked().into_iter().filter_map(|node| roster.signer(node));
+        for certificate in roster.certificates().into_iter().chain(revoked) {
             let Subject { id, region, role, .. } = certificate.subject();
             let region = regions.entry(region.clone()).or_default();
             region.nodes.push(*id);
@@ -68,6 +72,10 @@ impl Regions {
             region.group = group.unwrap_or_default();
             !region.residents.is_empty() && free.remove(&region.group)
         });
+        for Region { nodes, residents, .. } in regions.values_mut() {
+            nodes.retain(|node| !roster.is_revoked(*node));
+            residents.retain(|node| !roster.is_revoked(*node));
+        }
         if !regional || regions.len() < 2 {
             regions.clear();
         }

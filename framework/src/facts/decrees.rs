@@ -1,10 +1,11 @@
 //! Changes to the roster, which spread as facts, and what they mean for the other facts.
 
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::index::{Held, Shard, Span};
-use super::{Change, Collection, Dot, Entry, Facts, key_from_bytes};
+use super::{Change, Collection, Dot, Entry, Facts, Writer, key_from_bytes};
 use crate::identity::{CertificateError, Decree, Line, Lines, Roster};
 use crate::{Context, NodeId, Priority};
 
@@ -14,6 +15,11 @@ pub(crate) const DECREES: Collection = Collection::new("@", Priority::Safety).wi
 const SLOT: &str = "d";
 /// How long the others' word has to arrive, before a node repeats what only its folder told it.
 const CATCH_UP_TIME: Duration = Duration::from_secs(600);
+/// The most starts that one revocation adds to a line. A thief could invent any number of them,
+/// and a decree that outgrew an entry would never spread.
+const STARTS_MAX: usize = 1024;
+const OVERWRITTEN_MAX: usize = 1024;
+const OVERWRITTEN_ENTRY_BYTES_MAX: usize = 4 << 10;
 
 /// Carries out the decree in an entry, and returns whether the entry is one for a decree.
 pub(super) fn obey(roster: &Roster, entry: &Entry) -> Result<bool, CertificateError> {
@@ -26,11 +32,10 @@ pub(super) fn obey(roster: &Roster, entry: &Entry) -> Result<bool, CertificateEr
     if is_in_place { Ok(true) } else { Err(CertificateError::UnreadableDecree) }
 }
 
-/// Whether a revoked node wrote an entry beyond its line. A decree stands whoever passed it on.
+/// Whether a revoked node wrote an entry beyond its line.
 pub(super) fn is_late(lines: &Lines, entry: &Entry) -> bool {
     let Dot { writer, counter } = entry.dot();
     lines.get(&writer.node).is_some_and(|line| !line.keeps(writer.incarnation, counter))
-        && entry.collection() != DECREES.name()
 }
 
 /// Late entries that this node took before it heard of the revocation. They count for nothing,
@@ -39,6 +44,20 @@ pub(super) fn is_late(lines: &Lines, entry: &Entry) -> bool {
 pub(super) struct Withheld {
     pub(super) lines: Arc<Lines>,
     pub(super) entries: Vec<Held>,
+}
+
+/// The entries that other nodes' writes have lately displaced. If such a write turns out to be
+/// late, what it displaced may be nowhere else.
+#[derive(Debug, Default)]
+pub(super) struct Overwritten(VecDeque<Entry>);
+
+impl Overwritten {
+    pub(super) fn note(&mut self, displaced: &[Entry], by: &Entry) {
+        let is_anothers = |old: &&Entry| old.dot().writer.node != by.dot().writer.node;
+        let is_small = |old: &&Entry| old.bytes().len() <= OVERWRITTEN_ENTRY_BYTES_MAX;
+        self.0.extend(displaced.iter().filter(is_anothers).filter(is_small).cloned());
+        self.0.drain(..self.0.len().saturating_sub(OVERWRITTEN_MAX));
+    }
 }
 
 impl Facts {
@@ -56,16 +75,18 @@ impl Facts {
         let drawn = replica.withheld.lines.get(&node);
         let standing = Shard::all().flat_map(|shard| replica.index(shard).within(Span::WHOLE));
         let late = replica.withheld.entries.iter().filter(|_| keep_late);
+        let entries = standing.filter(|_| drawn.is_none()).chain(late).map(|held| &held.entry);
+        let entries: Vec<_> = entries.collect();
         // A write that was replaced is gone from here, but others may still hold it.
-        let dots =
-            standing.filter(|_| drawn.is_none()).chain(late).flat_map(|Held { entry, .. }| {
-                entry
-                    .slots()
-                    .iter()
-                    .flat_map(|slot| slot.replaces.iter().copied())
-                    .chain([entry.dot()])
-            });
-        let own = dots.filter(|dot| dot.writer.node == node);
+        let slots = entries.iter().flat_map(|entry| entry.slots());
+        let replaced = slots.flat_map(|slot| slot.replaces.iter().copied());
+        let mut starts = BTreeSet::new();
+        let own = entries.iter().map(|entry| entry.dot()).chain(replaced).filter(|dot| {
+            let Writer { node: writer, incarnation } = dot.writer;
+            writer == node
+                && (starts.contains(&incarnation)
+                    || starts.len() < STARTS_MAX && starts.insert(incarnation))
+        });
         let writes = own.map(|dot| (dot.writer.incarnation, dot.counter));
         Line::after(writes.chain(drawn.into_iter().flat_map(Line::last_writes)))
     }
@@ -91,6 +112,9 @@ impl Facts {
         let follow = || {
             let new = roster.lines();
             let moved = self.replica().set_lines(&new);
+            if !moved.is_empty() {
+                context.spawn(self.clone().restore_displaced(context.clone()));
+            }
             self.announce(moved);
             if new.len() > old.len() {
                 let is_news = |node| new.contains_key(&node) && !old.contains_key(&node);
@@ -107,6 +131,18 @@ impl Facts {
             old = new;
         };
         roster.follow(follow).await;
+    }
+
+    /// Brings back what withheld entries had displaced, and the decrees that they had carried.
+    async fn restore_displaced(self, context: Context) {
+        let overwritten = self.replica().overwritten.0.iter().cloned().collect();
+        _ = self.absorb(overwritten).await;
+        let withheld = self.replica().withheld.entries.clone();
+        let carriers = withheld.iter().filter(|held| held.entry.collection() == DECREES.name());
+        let keys: BTreeSet<_> = carriers.map(|held| held.entry.key()).collect();
+        let mut decrees = context.roster().decrees();
+        decrees.retain(|decree| keys.contains(&*key(&decree.to_bytes())));
+        _ = self.write_all(self.unpublished(&decrees)).await;
     }
 }
 

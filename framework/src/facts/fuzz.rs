@@ -1,7 +1,9 @@
 use super::{Entry, Scratch};
+use crate::identity::Decree;
 
 /// Entries have one spelling, and any set of them makes one record, in whatever order they come.
 pub fn entries(input: &[u8]) {
+    _ = Decree::from_bytes(input);
     let Ok(entries) = Entry::decode_all(input) else { return };
     assert_eq!(Entry::encode_all(&entries), input);
     assert_eq!(merge(entries.iter()), merge(entries.iter().rev()));

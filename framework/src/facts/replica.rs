@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::decrees::{Withheld, is_late};
+use super::decrees::{Overwritten, Withheld, is_late};
 use super::horizon::{HORIZONS, Horizon};
 use super::index::{Digest, Held, Index, Shard, Span};
 use super::{Entry, causality};
@@ -24,6 +24,7 @@ pub(crate) struct Replica {
     /// The sequences of dropped entries that are still on disk.
     pub(super) garbage: Vec<u64>,
     pub(super) withheld: Withheld,
+    pub(super) overwritten: Overwritten,
 }
 
 /// Blank records are apart, so that listing and counting never wade through deletions.
@@ -56,10 +57,14 @@ impl Replica {
         let entry = held.entry.clone();
         self.bytes += entry.bytes().len() as u64;
         self.indexes[Shard::of(&entry).number()].insert(held, unsent);
+        let mut overwritten = std::mem::take(&mut self.overwritten);
         self.edit(&entry, |entries| {
             entries.push(entry.clone());
-            causality::displaced(entries, &entry)
+            let displaced = causality::displaced(entries, &entry);
+            overwritten.note(&displaced, &entry);
+            displaced
         });
+        self.overwritten = overwritten;
         true
     }
 

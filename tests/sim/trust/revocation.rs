@@ -212,3 +212,56 @@ fn only_the_issuer_can_revoke() {
         assert!(cluster.node(2).status().revoked.is_empty());
     });
 }
+
+#[test]
+fn a_radio_team_that_two_revocations_have_split_says_so_and_one_more_joins_it() {
+    simulate(1, async |sim| {
+        let (cluster, _) = radio_team(&sim, 4).await;
+        sim.network().split(&[&[1], &[2]]);
+        revoke(&cluster, &office(&cluster), 3, 1, false).await;
+        revoke(&cluster, &office(&cluster), 4, 2, false).await;
+        sim.network().split(&[&[1, 2]]);
+        let advises = || warning(&cluster, 1, "stranger").is_some_and(|it| it.contains("revoke"));
+        sim.until("n1 says what to do", secs(900), advises).await;
+        revoke(&cluster, &office(&cluster), 4, 1, false).await;
+        sim.until("n2 knows of both", secs(1800), || cluster.node(2).status().revoked.len() == 2)
+            .await;
+    });
+}
+
+#[test]
+fn a_write_that_only_the_lost_node_had_received_survives_being_overwritten_by_it() {
+    simulate(1, async |sim| {
+        let cluster = quiet_cluster(&sim, 3, &[]).await;
+        sim.network().split(&[&[2, 3]]);
+        revoke(&cluster, &office(&cluster), 3, 1, false).await;
+        for (writer, text) in [(2, "true"), (3, "overwritten")] {
+            note(&cluster, writer, "k", text).await;
+            sim.until("both have it", secs(10), || cluster.agree(&[2, 3])).await;
+        }
+        sim.network().heal();
+        sim.until("n1 has it", secs(120), || all_have(&cluster, &[1], "k")).await;
+        assert_eq!(read(&cluster, 1, "k"), Some(("true".into(), false)));
+    });
+}
+
+#[test]
+fn a_region_outlives_its_last_resident() {
+    simulate(1, async |sim| {
+        let hosts = sim.hosts_with(5, |node| node.region = format!("r{}", 1 + node.id.0 / 5));
+        let cluster = Cluster::builder(hosts, profile("urban-search", &[])).start().await;
+        let office = office(&cluster);
+        for (lost, voters) in [(5, 4), (4, 3)] {
+            sim.sleep(secs(20)).await;
+            revoke(&cluster, &office, lost, 1, false).await;
+            sim.until("its vote goes", secs(60), || {
+                cluster.node(1).status().voters.len() == voters
+            })
+            .await;
+        }
+        let resource = muster::decisions::Resource::new("claim", "r2:crane");
+        let request = muster::decisions::Request::new(resource, "a");
+        let claim = cluster.call(1, |node| async move { node.decisions().claim(request).await });
+        assert!(claim.await.unwrap().is_err(), "an empty region decides nothing");
+    });
+}

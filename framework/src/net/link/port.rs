@@ -338,7 +338,12 @@ impl Port {
                                  or is of another deployment";
                     ("frames_under_other_keys", "other-key", fault.into())
                 } else {
-                    let fault = "are from another deployment, or altered";
+                    let fault = if turn.roster.revoked().is_empty() {
+                        "are from another deployment, or altered"
+                    } else {
+                        "are from another deployment, or altered, or from nodes that were told of \
+                         another revocation than this one was; if so, revoke that node here too"
+                    };
                     ("frames_from_strangers", "stranger", fault.into())
                 }
             }

@@ -54,9 +54,9 @@ expect warning decision-overturned on n25
 expect assigned all within 30s
 
 # Each node checks its neighbours' positions. Every third one slanders the honest and vouches for lies.
-let liars n3,n6,n9,n12,n15,n18,n21,n24,n27,n30,n33,n36,n39,n42,n45
-let doubters n28-n47,!liars
-witness all range 215 liars liars
+let rogues n3,n6,n9,n12,n15,n18,n21,n24,n27,n30,n33,n36,n39,n42,n45
+let doubters n28-n47,!rogues
+witness all range 215 liars rogues
 locate all
 expect converged within 30s
 
@@ -68,24 +68,24 @@ expect decided call-off yes
 expect distrusted none
 
 # The liars now report false positions. Four each cost them their weight, and nobody else theirs.
-locate liars falsely
+locate rogues falsely
 wait 2s
-locate liars falsely
+locate rogues falsely
 wait 2s
-locate liars falsely
+locate rogues falsely
 wait 2s
-locate liars falsely
+locate rogues falsely
 expect converged within 30s
-expect distrusted liars within 5s
+expect distrusted rogues within 5s
 
 # They forget their votes and vote the other way too. That is four short of a second certificate.
-isolate liars
-wipe liars
-start liars
-vote liars call-off no
+isolate rogues
+wipe rogues
+start rogues
+vote rogues call-off no
 heal
 expect converged within 60s
 expect votes call-off no 29
 expect decided call-off yes
-expect exposed liars within 5s
-expect distrusted liars within 5s
+expect exposed rogues within 5s
+expect distrusted rogues within 5s

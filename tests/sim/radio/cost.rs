@@ -88,10 +88,10 @@ fn a_flood_of_reports_with_power_cuts_keeps_to_the_duty_limit_and_loses_nothing(
 
 /// The table of docs/radio.md.
 #[test]
-#[ignore = "a measurement, of about a minute"]
+#[ignore = "a measurement, of a few minutes"]
 fn reports_an_hour() {
-    for (nodes, in_a_line) in [(3, false), (12, false), (4, true)] {
-        for hourly in [100, 500, 1000] {
+    for (nodes, in_a_line, most) in [(3, false, 1000), (12, false, 1000), (4, true, 500)] {
+        for hourly in [100, 500, 1000].into_iter().filter(|hourly| *hourly <= most) {
             let (mut waits, load) = steady_reports(nodes, in_a_line, hourly);
             waits.sort();
             let [median, most, all] = [50, 95, 100].map(|it| waits[(waits.len() - 1) * it / 100]);

@@ -19,7 +19,9 @@ def missing(crate: Path) -> set[str]:
         for member in archive:
             path = member.name.split("/", 1)[1]
             present.add(path)
-            if path.endswith(".rs") and (source := archive.extractfile(member)):
+            # Fuzz targets are never part of a build, and read the checkout's seeds.
+            is_built = path.endswith(".rs") and not path.endswith("/fuzz.rs")
+            if is_built and (source := archive.extractfile(member)):
                 for name in INCLUDE.findall(source.read()):
                     wanted.add(posixpath.normpath(f"{path}/../{name.decode()}"))
     return wanted - present

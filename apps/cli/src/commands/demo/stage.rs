@@ -38,6 +38,7 @@ impl Stage {
         settings: &[String],
         #[cfg(feature = "lora")] bench: Option<Bench>,
     ) -> anyhow::Result<Arc<Self>> {
+        #[cfg_attr(not(feature = "lora"), allow(unused_variables))]
         let seat = |(node, folder): (usize, NodeFolder)| {
             let loader = settings.iter().fold(folder.loader(), |loader, it| loader.set(it));
             #[cfg(feature = "lora")]

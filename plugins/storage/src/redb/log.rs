@@ -64,7 +64,8 @@ impl Log {
         let mut log = Self { salt, transaction, rows: Vec::new(), recorded: 0, end: 0 };
         let pages = disk.read_log()?;
         for start in (0..LOG_BYTES).step_by(PAGE_BYTES) {
-            let Some(rows) = log.rows_at(&pages, start) else { continue };
+            let Some((follows, rows)) = log.record_at(&pages, start) else { continue };
+            check_not_undone(follows, transaction)?;
             // Only the last record can be torn, since each is synced before the next is written.
             if start != log.end {
                 return Err(StoreError::Damaged("a record of its log fails its checksum".into()));
@@ -123,7 +124,7 @@ impl Log {
     fn record(&mut self, disk: &Disk) -> Result<(), StoreError> {
         let rows = &self.rows[self.recorded..];
         let length = (rows.len() as u32).to_be_bytes();
-        let checksum = self.checksum(self.end, rows);
+        let checksum = self.checksum(self.transaction, self.end, rows);
         let mut record = [&checksum[..], &self.transaction.to_be_bytes(), &length, rows].concat();
         record.resize(record.len().next_multiple_of(PAGE_BYTES), 0);
         disk.write_log(self.end, &record)?;
@@ -137,18 +138,29 @@ impl Log {
         self.end += (HEADER_BYTES + rows.len()).next_multiple_of(PAGE_BYTES);
     }
 
-    /// The rows of the record at `start`, if a whole one that counts is there.
-    fn rows_at<'a>(&self, pages: &'a [u8], start: usize) -> Option<&'a [u8]> {
+    /// The transaction and rows of the record at `start`, if it is whole and not stale.
+    fn record_at<'a>(&self, pages: &'a [u8], start: usize) -> Option<(u64, &'a [u8])> {
         let (checksum, rest) = pages[start..].split_first_chunk()?;
-        let (length, rest) =
-            rest.strip_prefix(&self.transaction.to_be_bytes())?.split_first_chunk()?;
+        let (follows, rest) = rest.split_first_chunk()?;
+        let (length, rest) = rest.split_first_chunk()?;
+        let follows = u64::from_be_bytes(*follows);
         let rows = rest.get(..u32::from_be_bytes(*length) as usize)?;
-        (*checksum == self.checksum(start, rows)).then_some(rows)
+        (follows >= self.transaction && *checksum == self.checksum(follows, start, rows))
+            .then_some((follows, rows))
     }
 
-    fn checksum(&self, start: usize, rows: &[u8]) -> [u8; CHECKSUM_BYTES] {
-        let context = [self.salt, self.transaction, start as u64].map(u64::to_be_bytes);
+    fn checksum(&self, follows: u64, start: usize, rows: &[u8]) -> [u8; CHECKSUM_BYTES] {
+        let context = [self.salt, follows, start as u64].map(u64::to_be_bytes);
         let hash = blake3::Hasher::new().update(context.as_flattened()).update(rows).finalize();
         std::array::from_fn(|index| hash.as_bytes()[index])
+    }
+}
+
+/// redb takes a damaged last transaction for a torn one, and silently opens the one before.
+/// That is a loss where transaction `synced` is known to have been whole.
+pub(super) fn check_not_undone(synced: u64, found: u64) -> Result<(), StoreError> {
+    match found < synced {
+        true => Err(StoreError::Damaged("its last transaction fails its checksums".into())),
+        false => Ok(()),
     }
 }

@@ -317,6 +317,32 @@ async fn damage_to_an_earlier_record_is_reported_and_never_taken_for_the_tail() 
 }
 
 #[tokio::test]
+async fn a_damaged_last_transaction_is_not_taken_for_a_torn_one_once_writes_follow_it() {
+    let rig = Rig::new().await;
+    rig.store.commit(overflowing(appending(Batch::new(), 0..1), true)).await.unwrap();
+    rig.store.commit(appending(Batch::new(), 1..2)).await.unwrap();
+    let holds = |bytes: &[u8], item: &[u8]| bytes.windows(item.len()).position(|it| it == item);
+    let syncs = std::mem::take(&mut rig.disk.state.lock().syncs);
+    let mut images = syncs.into_iter().map(|(image, _)| image);
+    let mut image = images.rfind(|it| holds(&it[LOG_BYTES..], &item(1)).is_none()).unwrap();
+    let at = holds(&image, &item(0)).unwrap();
+    image[at] ^= 1;
+    assert!(matches!(open_image(&image), Err(StoreError::Damaged(_))));
+}
+
+#[tokio::test]
+async fn a_running_store_does_not_fall_back_to_an_earlier_transaction() {
+    let rig = Rig::new().await;
+    rig.store.commit(overflowing(appending(Batch::new(), 0..1), true)).await.unwrap();
+    let image = fs::read(rig.folder.path().join(STORE_FILE)).unwrap();
+    let at = image.windows(item(0).len()).position(|bytes| bytes == item(0)).unwrap();
+    rig.disk.file.write(at as u64, &[!image[at]]).unwrap();
+    rig.allow(Some(0));
+    assert!(rig.store.commit(appending(Batch::new(), 1..2)).await.is_err());
+    assert!(matches!(log_len(&rig.store).await, Err(StoreError::Damaged(_))));
+}
+
+#[tokio::test]
 async fn records_that_the_tables_have_taken_are_not_replayed() {
     let rig = Rig::new().await;
     for (value, settle) in [("old", false), ("older", true), ("new", false)] {

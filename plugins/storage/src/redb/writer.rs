@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 
 use super::Current;
 use super::backend::Disk;
-use super::log::{Log, Row};
+use super::log::{Log, Row, check_not_undone};
 use super::tables::Tables;
 
 /// The log is emptied into the tables at this age, which also syncs relaxed writes.
@@ -107,6 +107,7 @@ impl Writer {
         let open = |disk: &Disk, batch: &Batch| {
             disk.forget_cached_pages();
             let tables = Tables::open(disk)?;
+            check_not_undone(self.log.transaction(), tables.transactions()?)?;
             // A transaction whose sync failed may have landed, and it holds the log's rows.
             let landed = tables.transactions()? > self.log.transaction();
             let mut rows = if landed { Vec::new() } else { self.log.rows()? };

@@ -80,6 +80,11 @@ impl Facts {
         Ok((Receipt { entries }, stored))
     }
 
+    /// Whether the disk failed the last write.
+    pub(crate) fn is_failing(&self) -> bool {
+        self.shared.intake.is_failing()
+    }
+
     /// Keeps other holders of this lock, on this node, from a record between a read and a write.
     /// Hold one at a time.
     pub async fn lock(&self, collection: &Collection, key: &str) -> RecordLock {

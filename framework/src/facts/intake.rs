@@ -28,6 +28,7 @@ struct State {
     /// the disk all the same.
     next_sequence: u64,
     waiting: BTreeMap<Place, Entry>,
+    is_failing: bool,
 }
 
 /// Entries that the store has been given.
@@ -48,7 +49,8 @@ impl Intake {
         next_sequence: u64,
     ) -> (Self, mpsc::UnboundedReceiver<Job>) {
         let (jobs, receiver) = mpsc::unbounded_channel();
-        let state = Mutex::new(State { next_sequence, waiting: BTreeMap::new() });
+        let state =
+            Mutex::new(State { next_sequence, waiting: BTreeMap::new(), is_failing: false });
         (Self { store, room: Arc::new(Semaphore::new(ENTRIES_WAITING_MAX)), state, jobs }, receiver)
     }
 
@@ -82,14 +84,21 @@ impl Intake {
 
     /// Notes that the replica has `entries`.
     pub(super) fn finish(&self, entries: &[Entry]) {
-        let waiting = &mut self.state.lock().waiting;
-        entries.iter().for_each(|entry| _ = waiting.remove(&entry.place()));
+        let mut state = self.state.lock();
+        state.is_failing = false;
+        entries.iter().for_each(|entry| _ = state.waiting.remove(&entry.place()));
+    }
+
+    /// Whether the store failed the last job.
+    pub(super) fn is_failing(&self) -> bool {
+        self.state.lock().is_failing
     }
 
     /// Takes back every job, since any of them may count on the entries of one that failed.
     pub(super) fn abandon(&self, jobs: &mut mpsc::UnboundedReceiver<Job>) -> Vec<Job> {
         let mut state = self.state.lock();
         state.waiting.clear();
+        state.is_failing = true;
         std::iter::from_fn(|| jobs.try_recv().ok()).collect()
     }
 }

@@ -100,7 +100,8 @@ impl Node {
     /// Does what [`Facts::write_all`] and then [`Node::acknowledge`] do, but for less: a write that
     /// is to be committed shares one sync with its log entry, and travels only in the log.
     ///
-    /// `lock` is released as soon as the write is on this node's disk.
+    /// `lock` is released as soon as the write is on this node's disk. If that disk starts to
+    /// fail during the call, the write may reach other nodes despite the error.
     pub async fn write(
         &self,
         changes: Vec<Change>,
@@ -108,7 +109,7 @@ impl Node {
         wanted: Ack,
     ) -> Result<(Receipt, Ack), WriteError> {
         let Parts { facts, decisions, replicator, .. } = &*self.0;
-        if wanted != Ack::Committed || !decisions.log_reaches_all() {
+        if wanted != Ack::Committed || !decisions.log_reaches_all() || facts.is_failing() {
             let receipt = facts.write_all(changes).await?;
             drop(lock);
             let reached = self.acknowledge(&receipt, wanted).await;
@@ -124,10 +125,12 @@ impl Node {
             if early != Ok(Ok(())) {
                 replicator.push_proposed(receipt.entries());
             }
-            Ok(if let Ok(outcome) = early { outcome } else { commit.await })
+            if let Ok(outcome) = early { outcome } else { commit.await }
         };
-        let ((), committed) = futures::future::try_join(stored, committed).await?;
+        let (stored, committed) = futures::future::join(stored, committed).await;
+        // This node has applied a committed write, and so has stored it, if at a second try.
         if committed.is_err() {
+            stored?;
             let reached = self.second_copy(&receipt, deadline).await;
             return Ok((receipt, reached));
         }

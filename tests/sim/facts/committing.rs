@@ -70,9 +70,13 @@ fn a_write_that_its_writers_disk_refuses_is_not_acknowledged() {
         let writer = leader % 3 + 1;
         cluster.host(writer).disk().set_full(true);
         assert_eq!(commit(&cluster, writer, 0).await, Err(WriteError::Store(StoreError::Full)));
+        // That one was already on its way. Now that the fault is known, none leaves.
+        let held = cluster.node(leader).facts().count(&POSITIONS);
+        assert_eq!(commit(&cluster, writer, 1).await, Err(WriteError::Store(StoreError::Full)));
         cluster.host(writer).disk().set_full(false);
         sim.sleep(secs(2)).await;
-        assert_eq!(commit(&cluster, writer, 1).await, Ok(Ack::Committed));
+        assert_eq!(commit(&cluster, writer, 2).await, Ok(Ack::Committed));
         cluster.converge(secs(5)).await;
+        assert_eq!(cluster.node(leader).facts().count(&POSITIONS), held + 1);
     });
 }

@@ -26,6 +26,11 @@ impl Process {
         self.field("status", "VmRSS:", 0) / 1024.0
     }
 
+    /// The part of resident memory that is no copy of a file, and that Linux cannot simply drop.
+    pub(crate) fn own_mebibytes(self) -> f64 {
+        self.field("status", "RssAnon:", 0) / 1024.0
+    }
+
     /// The most that was resident since the start or [`Process::forget_peak`].
     pub(crate) fn peak_mebibytes(self) -> f64 {
         self.field("status", "VmHWM:", 0) / 1024.0

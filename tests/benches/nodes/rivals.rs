@@ -59,6 +59,7 @@ pub(crate) fn idle(rounds: usize) {
         let seconds = IDLE_TIME.as_secs_f64();
         vec![
             ("memory of a node, MiB", mean(Process::mebibytes)),
+            ("of that, not pages of files, MiB", mean(Process::own_mebibytes)),
             ("bytes a second from a node", (mean(Process::bytes_sent) - bytes) / seconds),
             ("CPU of a node, %", (mean(Process::cpu_seconds) - cpu) / seconds * 100.0),
         ]

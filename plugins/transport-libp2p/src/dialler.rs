@@ -101,21 +101,27 @@ impl Dialler {
         hopeful.filter_map(|target| Some((target.node?, Standing::Untried))).collect()
     }
 
-    /// The addresses to call now: those of `missing` nodes, and those of nobody known. A node
-    /// that is not `alone` is about to hear who is at those, so it is in no hurry.
+    /// The addresses to call now: those of `missing` nodes, and those of nobody known. One
+    /// answer tells who is at all of those, and each connection costs memory, so they are called
+    /// one at a time; a node that is `alone` adds one for each that it has called in vain.
     pub(crate) fn poll_calls(
         &mut self,
         missing: &BTreeSet<NodeId>,
         alone: bool,
         now: Instant,
     ) -> Vec<SocketAddr> {
+        let in_vain = self
+            .targets
+            .values()
+            .filter(|target| target.failures > 0 || (target.calls > 0 && target.call_at <= now));
+        let leads_max = 1 + if alone { in_vain.count() } else { 0 };
         let mut due: Vec<_> =
             self.targets.iter_mut().filter(|(_, target)| target.call_at <= now).collect();
         due.sort_by_key(|(_, target)| target.call_at);
         let mut leads = 0;
         due.retain(|(_, target)| {
             leads += usize::from(target.node.is_none());
-            target.node.map_or(alone || leads <= 1, |node| missing.contains(&node))
+            target.node.map_or(leads <= leads_max, |node| missing.contains(&node))
         });
         let calls = due.into_iter().take(CALLS_AT_ONCE_MAX).map(|(address, target)| {
             (target.call_at, target.calls) = (now + OVERLAP_AFTER, target.calls.saturating_add(1));
@@ -126,5 +132,22 @@ impl Dialler {
 
     pub(crate) fn addresses(&self) -> Vec<(NodeId, SocketAddr)> {
         self.targets.iter().filter_map(|(address, target)| Some((target.node?, *address))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lone_node_calls_one_seed_and_more_as_calls_fail() {
+        let (mut dialler, now) = (Dialler::default(), Instant::now());
+        (1..100).for_each(|port| dialler.add_lead(([127, 0, 0, 1], port).into(), true, now));
+        let rounds = [(); 5].map(|()| {
+            let calls = dialler.poll_calls(&BTreeSet::new(), true, now);
+            calls.iter().for_each(|address| dialler.handle_failure(*address, now));
+            calls.len()
+        });
+        assert_eq!(rounds, [1, 2, 4, 8, CALLS_AT_ONCE_MAX]);
     }
 }

@@ -55,11 +55,13 @@ impl Hub {
         context: Context,
         swarm: Swarm<Behaviour>,
         shared: Arc<Shared>,
-        seeds: Vec<SocketAddr>,
+        mut seeds: Vec<SocketAddr>,
         connections_max: usize,
         events: mpsc::Sender<TransportEvent>,
     ) -> Self {
         let mut dialler = Dialler::default();
+        // Each node starts with the seed after itself, or a whole fleet would call the first.
+        seeds.sort_by_key(|seed| (*seed < shared.listen, *seed));
         for seed in seeds.into_iter().filter(|seed| *seed != shared.listen) {
             dialler.add_lead(seed, true, Instant::now());
         }

@@ -1,4 +1,8 @@
-//! The figures in docs/sync.md: `cargo bench -p muster-tests --bench sync`.
+//! What spreading and keeping facts costs, for docs/benchmarks.md.
+//!
+//! ```sh
+//! cargo bench -p muster-tests --bench sync -- [repair] [updates] [file] [merge]
+//! ```
 
 #[path = "../sim/support/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "it serves the tests too")]
@@ -21,6 +25,20 @@ const MERGED_ENTRIES: u64 = 1000;
 const MERGES: usize = 9;
 
 fn main() {
+    let chosen: Vec<_> = std::env::args().skip(1).filter(|it| it != "--bench").collect();
+    let measures: [(&str, fn()); 4] =
+        [("repair", repairs), ("updates", updates), ("file", file), ("merge", merges)];
+    for name in &chosen {
+        assert!(measures.iter().any(|(known, _)| known == name), "no measure is called {name}");
+    }
+    for (name, measure) in measures {
+        if chosen.is_empty() || chosen.iter().any(|it| it == name) {
+            measure();
+        }
+    }
+}
+
+fn repairs() {
     for shared in [10_000, 100_000] {
         let (missing, moved) = simulate(1, async |sim| repair_cost(&sim, shared, &[]).await);
         let ratio = moved as f64 / missing as f64;
@@ -28,7 +46,9 @@ fn main() {
             "repair of 200 among {shared}: {moved} bytes for {missing} missing, {ratio:.2} times"
         );
     }
+}
 
+fn updates() {
     simulate(1, async |sim| {
         let cluster = quiet_cluster(&sim, 1, &[]).await;
         let mut total = 0;
@@ -40,10 +60,15 @@ fn main() {
             );
         }
     });
+}
 
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let files = runtime.block_on(file_sizes());
+fn file() {
+    let files = tokio::runtime::Runtime::new().unwrap().block_on(file_sizes());
     println!("redb's file after each 200,000 position updates: {files:?} bytes");
+}
+
+fn merges() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let mut merges: Vec<_> = (0..MERGES).map(|_| runtime.block_on(merge())).collect();
     merges.sort();
     let (median, worst) = (merges[MERGES / 2], merges[MERGES - 1]);

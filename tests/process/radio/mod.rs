@@ -9,11 +9,13 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 /// Seven times the usual speed, for tests that would otherwise wait for the air a second time.
-const FAST: [&str; 4] = [
+const FAST: [&str; 5] = [
     "transport.lora.region=us",
     "transport.lora.frequency_hz=915000000",
     "transport.lora.bandwidth_hz=500000",
     "transport.lora.spreading_factor=7",
+    // This restores the range, which the demo depends on.
+    "transport.lora.power_dbm=22",
 ];
 
 fn as_flags<'a>(settings: &[&'a str]) -> Vec<&'a str> {

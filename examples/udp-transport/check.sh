@@ -51,11 +51,13 @@ cp -r "$checkout"/examples/udp-transport/{Cargo.toml,src,tests,udp-floor.toml} "
 cp -r "$checkout"/{Cargo.lock,.cargo} "$scratch"
 cd "$scratch"
 sed -i "s|\"\.\./\.\./|\"$checkout/|" Cargo.toml
-# The checkout's tests turn this feature on, and without it several libraries would differ.
-echo 'zerocopy = { version = "0.8", features = ["derive"] }' >>Cargo.toml
-# inventory's macro names a target that this compiler does not know.
-printf '[lints.rust]\nwarnings = "deny"\nunexpected_cfgs = "allow"\n' >>Cargo.toml
-sed -n '/^\[profile/,$p' "$checkout/Cargo.toml" | sed "s|path = \"|&$checkout/|" >>Cargo.toml
+{
+    # The checkout's tests turn this feature on, and without it several libraries would differ.
+    echo 'zerocopy = { version = "0.8", features = ["derive"] }'
+    # inventory's macro names a target that this compiler does not know.
+    printf '[lints.rust]\nwarnings = "deny"\nunexpected_cfgs = "allow"\n'
+    sed -n '/^\[profile/,$p' "$checkout/Cargo.toml" | sed "s|path = \"|&$checkout/|"
+} >>Cargo.toml
 
 # An integration test has cargo build the binary too.
 cargo test --offline --test conformance

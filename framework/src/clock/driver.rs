@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::beacon::Beacon;
@@ -79,7 +80,7 @@ struct Audience {
 impl Driver {
     async fn run(mut self, mut inbox: Inbox) {
         let (context, mut neighbours) = (self.context.clone(), self.messenger.neighbours());
-        self.handle_neighbours(&neighbours.borrow_and_update().clone());
+        self.handle_neighbours(&mut neighbours);
         loop {
             let wake_at = self.send_due();
             status::warn(&context, &mut self.flagged);
@@ -87,7 +88,7 @@ impl Driver {
             tokio::select! {
                 biased;
                 changed = neighbours.changed() => match changed {
-                    Ok(()) => self.handle_neighbours(&neighbours.borrow_and_update().clone()),
+                    Ok(()) => self.handle_neighbours(&mut neighbours),
                     Err(_) => return,
                 },
                 message = inbox.recv() => match message {
@@ -100,9 +101,10 @@ impl Driver {
         }
     }
 
-    fn handle_neighbours(&mut self, neighbours: &BTreeMap<NodeId, LinkId>) {
+    fn handle_neighbours(&mut self, neighbours: &mut watch::Receiver<BTreeMap<NodeId, LinkId>>) {
+        let neighbours = neighbours.borrow_and_update().clone();
         let mut groups = BTreeMap::<_, (LinkId, Vec<NodeId>)>::new();
-        for (&node, &link) in neighbours {
+        for (node, link) in neighbours {
             groups.entry(self.target(node, link)).or_insert((link, Vec::new())).1.push(node);
         }
         self.audiences.retain(|target, _| groups.contains_key(target));

@@ -67,6 +67,8 @@ impl Messenger {
     }
 
     /// Follows the nodes that are one hop away, each with the best link to it.
+    ///
+    /// Call no messenger or channel while the value is borrowed: that can deadlock.
     pub fn neighbours(&self) -> watch::Receiver<BTreeMap<NodeId, LinkId>> {
         self.driver.neighbours.subscribe()
     }

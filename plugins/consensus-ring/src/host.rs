@@ -165,7 +165,8 @@ impl Member {
     }
 
     fn is_near(&self, peer: NodeId) -> bool {
-        match self.messenger.neighbours().borrow().get(&peer) {
+        let link = self.messenger.neighbours().borrow().get(&peer).copied();
+        match link {
             Some(link) => !self.messenger.links()[link.0].broadcast,
             None => {
                 self.messenger.links().iter().any(|link| !link.broadcast)

@@ -81,7 +81,8 @@ impl Member {
     pub(crate) async fn run_rounds(self, mut members: watch::Receiver<Members>) {
         let (mut known, mut disk_failed) = (Members::new(), self.disk_failed.clone());
         loop {
-            let current = self.doubt_the_silent(members.borrow_and_update().clone());
+            let current = members.borrow_and_update().clone();
+            let current = self.doubt_the_silent(current);
             if current != known {
                 known.clone_from(&current);
                 self.rounds.update(&self, |it| it.handle_members(current, Instant::now()));

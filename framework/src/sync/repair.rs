@@ -1,7 +1,7 @@
 //! The side of a repair that leads: it sends cells until the peer has found the difference, then
 //! takes what it lacks and gives what the peer lacks.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
@@ -79,9 +79,13 @@ impl Replicator {
         let mut neighbours = self.neighbours.clone();
         let this = self.clone();
         self.context.spawn(async move {
+            let is_gone =
+                |now: &BTreeMap<_, _>| best_link.is_some() && now.get(&peer) != Some(&link);
+            // Dropping the repair calls the messenger, so the borrow must have ended by then.
+            let gone = async { _ = neighbours.wait_for(is_gone).await };
             let finished = tokio::select! {
                 biased;
-                _ = neighbours.wait_for(|now| best_link.is_some() && now.get(&peer) != Some(&link)) => None,
+                () = gone => None,
                 finished = repair.run(theirs) => finished,
             };
             this.repairs.send_if_modified(|running| running.remove(&(link, shard)));

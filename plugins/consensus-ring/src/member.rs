@@ -143,7 +143,7 @@ impl Member {
         tokio::select! {
             biased;
             output = work => Some(output),
-            _ = roles.wait_for(|roles| !holds(roles)) => None,
+            () = async { _ = roles.wait_for(|roles| !holds(roles)).await } => None,
         }
     }
 

@@ -74,16 +74,19 @@ fn simulated_code_takes_nothing_from_the_process() {
     }
 }
 
-/// Such a borrow lasts through the arms or the call, which may wait for the lock of its writer.
+/// Such a borrow outlasts the arms, the call or the other branches, any of which may wait for a
+/// lock that the watch's writer holds.
 #[test]
-fn no_watch_is_borrowed_across_a_match_or_a_call() {
+fn no_watch_is_borrowed_across_a_match_a_call_or_a_select() {
     let holds = |line: &str| {
         let line = line.trim_start().replace("borrow_and_update()", "borrow()");
-        line.contains(".borrow().clone());") && line.contains("self.") && !line.contains("= (")
-            || line.starts_with("match ") && line.contains(".borrow()")
+        line.starts_with("match ") && line.contains(".borrow()")
+            || line.contains(".borrow().clone());") && !line.starts_with("let (")
+            || line.contains(".wait_for(") && line.contains("=>") && !line.contains(".await")
     };
     assert!(holds("match self.messenger.neighbours().borrow().get(&peer) {"));
     assert!(holds("self.handle(&neighbours.borrow_and_update().clone());"));
+    assert!(holds("_ = neighbours.wait_for(is_gone) => None,"));
     for file in SIMULATED.iter().flat_map(|folder| sources(&root().join(folder))) {
         let text = std::fs::read_to_string(&file).unwrap();
         assert_eq!(text.lines().find(|line| holds(line)), None, "in {}", file.display());

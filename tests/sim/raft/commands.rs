@@ -145,3 +145,26 @@ fn solo_is_final_only_alone_and_survives_power_cuts_and_a_full_disk() {
         assert_eq!(solo.guarantee(), Guarantee::Provisional);
     });
 }
+
+#[test]
+fn news_of_a_commit_travels_with_the_next_entries_unless_a_proposer_waits_for_it() {
+    simulate(1, async |sim| {
+        let (rig, leader) = Rig::raft(&sim, 3).await;
+        let delay = millis(3);
+        sim.network().set_conditions(Conditions::default().delay(delay));
+        let before = sim.network().traffic().frames;
+        for _ in 0..100 {
+            rig.propose(leader, "a").await.unwrap();
+            sim.sleep(millis(1)).await;
+        }
+        // An append and its answer for each follower, and heartbeats.
+        let frames = sim.network().traffic().frames - before;
+        assert!((400..550).contains(&frames), "{frames} frames");
+
+        let (direct, _) = timed(rig.propose(leader, "b")).await;
+        sim.sleep(millis(50)).await;
+        let (forwarded, _) = timed(rig.propose(leader % 3 + 1, "c")).await;
+        let (hop, _) = timed(sim.sleep(delay)).await;
+        assert!(forwarded <= direct + 2 * hop + millis(2), "{forwarded:?} and {direct:?}");
+    });
+}

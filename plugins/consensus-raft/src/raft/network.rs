@@ -13,7 +13,7 @@ use openraft::raft::{
 };
 use openraft::type_config::alias;
 use openraft::{EmptyNode, RaftNetworkFactory, RaftNetworkV2};
-use tokio::time::{Duration, Instant};
+use tokio::time::{Duration, Instant, timeout_at};
 
 use super::peers::{CallError, Peers};
 use super::storage::SnapshotData;
@@ -23,6 +23,8 @@ use super::wire::{Append, Appended, Call};
 
 /// The most appends on their way to one peer.
 const PIPELINE_DEPTH: usize = 8;
+/// How long news of a commit waits for entries to travel with.
+const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(2);
 /// How many of its heartbeats a learner may miss before it doubts the leader.
 const LEARNER_HEARTBEATS_TRUSTED: u32 = 3;
 
@@ -68,6 +70,9 @@ impl RaftNetworkV2<Types> for Client {
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         let client = &*self;
+        let requests = futures::stream::unfold(requests.fuse(), async |mut requests| {
+            Some((client.next_worth_sending(&mut requests).await?, requests))
+        });
         let calls = requests.enumerate().map(|(sent, request)| client.pipe(request, sent > 0));
         let results = match client.for_heartbeats && !client.is_owed_heartbeat() {
             true => futures::stream::empty().boxed(),
@@ -118,6 +123,29 @@ impl RaftNetworkV2<Types> for Client {
 }
 
 impl Client {
+    /// An append with no entries only tells of a commit, as the next with entries will too. On a
+    /// busy log, waiting a moment for that one halves the messages.
+    async fn next_worth_sending(
+        &self,
+        requests: &mut (impl Stream<Item = AppendEntriesRequest<Types>> + Unpin),
+    ) -> Option<AppendEntriesRequest<Types>> {
+        let mut request = requests.next().await?;
+        let deadline = Instant::now() + COMMIT_NOTICE_DELAY;
+        while request.entries.is_empty()
+            && !self.awaits_commits()
+            && let Ok(Some(later)) = timeout_at(deadline, requests.next()).await
+        {
+            request = later;
+        }
+        Some(request)
+    }
+
+    /// A proposer learns of its command's fate from its own log.
+    fn awaits_commits(&self) -> bool {
+        let proposed = self.peers.contacts().get(&self.to).and_then(|contact| contact.proposed);
+        proposed.is_some_and(|at| at.elapsed() < self.peers.member.timing.lease())
+    }
+
     async fn pipe(
         &self,
         request: AppendEntriesRequest<Types>,

@@ -30,13 +30,15 @@ pub(super) struct Peers {
     ending: watch::Sender<Option<Ending>>,
 }
 
-/// What a leader knows of one member's responsiveness.
+/// What a leader knows of one member.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Contact {
     /// When the first call was made since the last that it answered.
     pub(super) silent_since: Option<Instant>,
     /// When a learner is owed its next heartbeat, unless that is now.
     pub(super) heartbeat_due: Option<Instant>,
+    /// When it last sent a proposal.
+    pub(super) proposed: Option<Instant>,
 }
 
 /// Why a session cannot go on.

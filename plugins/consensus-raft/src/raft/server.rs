@@ -11,7 +11,7 @@ use muster::net::{Inbox, Message, Reply};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
 use openraft::{LogIdOptionExt, ReadPolicy, Snapshot};
 use serde::Serialize;
-use tokio::time::{Duration, timeout};
+use tokio::time::{Duration, Instant, timeout};
 
 use super::past::Reach;
 use super::peers::Ending;
@@ -77,6 +77,8 @@ impl Session {
         let Self { raft, member, .. } = self;
         match call {
             Call::Propose(proposal) => {
+                let proposer = self.peers.life_of(from);
+                self.peers.contacts().entry(proposer).or_default().proposed = Some(Instant::now());
                 // Whoever still waits after this learns the outcome from the log.
                 let taken = timeout(member.timing.lease(), self.append_proposal(proposal)).await;
                 accept(taken.unwrap_or(true))

@@ -21,6 +21,7 @@ mod folder;
 mod output;
 mod process;
 mod profiles;
+mod runtime;
 mod server;
 mod web;
 

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use crate::api::Routes;
 use crate::folder::NodeFolder;
 use crate::server::Server;
-use crate::{output, process};
+use crate::{output, process, runtime};
 
 /// Libraries report each retry, which says nothing that the node's own warnings do not.
 const LOG_FILTER: &str = "off,muster=info";
@@ -24,7 +24,7 @@ impl Run {
         let folder = NodeFolder::open(&self.node_dir)?;
         let profile = folder.profile(&self.set)?;
         profile.notes().iter().for_each(|note| tracing::info!("{note}"));
-        process::block_on(async {
+        runtime::block_on(async {
             let stop = process::stop_signal()?;
             let server = Server::start(&folder, profile, Routes::default()).await?;
             let name = server.app.node.context().credentials().certificate().name();

@@ -109,10 +109,11 @@ struct Bridge<'a> {
 
 impl Bridge<'_> {
     async fn round(&mut self, list: &str) -> Result<(), Failure> {
-        let (rescue, list) = (self.rescue.clone(), list.to_owned());
-        let bytes = tokio::task::spawn_blocking(move || fetch(&rescue, &list)).await??;
-        let (detections, problems) =
-            list::parse(&muster::text::decode(&bytes, None)?, self.origin)?;
+        let (rescue, list, origin) = (self.rescue.clone(), list.to_owned(), self.origin);
+        let read = move || -> Result<_, Failure> {
+            Ok(list::parse(&muster::text::decode(&fetch(&rescue, &list)?, None)?, origin)?)
+        };
+        let (detections, problems) = tokio::task::spawn_blocking(read).await??;
         let unlocated = detections.iter().filter(|detection| !detection.is_located);
         let unlocated = unlocated.flat_map(|detection| detection.sightings.clone()).collect();
         let detections: Vec<_> = detections.into_iter().filter_map(|it| self.renew(it)).collect();

@@ -17,7 +17,7 @@ use self::story::Story;
 use super::radio::Bench;
 use super::{Usage, init};
 use crate::deployment::Deployment;
-use crate::{output, process, profiles};
+use crate::{output, process, profiles, runtime};
 
 /// All sockets are in one process, which commonly may open 1,024 files.
 const NODES_MAX: i64 = 30;
@@ -42,7 +42,7 @@ impl Demo {
         // The story makes trouble on purpose, and the log would bury it.
         process::log("off")?;
         let deployment = self.plan()?;
-        process::block_on(async {
+        runtime::block_on(async {
             let stop = process::stop_signal()?;
             let dir = tempfile::Builder::new().prefix("muster-demo-").tempdir();
             let dir = dir.context("cannot make a temporary folder")?;

@@ -10,7 +10,7 @@ use muster_transport_lora::{LoraConfig, ModemKind};
 use tokio::sync::mpsc;
 
 use super::Usage;
-use crate::{output, process, profiles};
+use crate::{output, process, profiles, runtime};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -59,7 +59,7 @@ impl Command {
         let config = LoraConfig::of(&profile).context("the settings leave no radio")?;
         let possible = !command.tcp || config.modem == ModemKind::Meshtastic;
         ensure!(possible, Usage("--tcp needs --modem meshtastic".into()));
-        process::block_on(command.serve(config))
+        runtime::block_on(command.serve(config))
     }
 }
 

@@ -17,7 +17,7 @@ use ureq::http::Method;
 use crate::backup::Backup;
 use crate::client::Target;
 use crate::folder::{NodeFolder, random};
-use crate::{output, process};
+use crate::{output, runtime};
 
 /// The file in the data folder by which a process holds the node.
 const LOCK_FILE: &str = "running";
@@ -115,7 +115,7 @@ fn with_store<T>(
     ensure!(plugin.durable(), "the {name} store keeps nothing while the node is stopped");
     let environment = Environment::system()?.with_data_dir(data_dir);
     let context = Context::new(folder.credentials()?, environment)?;
-    process::block_on(async {
+    runtime::block_on(async {
         let store = plugin.build(context.clone()).await.map_err(|error| anyhow!(error))?;
         let outcome = work(&context, &*store).await;
         store.close().await;

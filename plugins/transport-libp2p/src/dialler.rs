@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use muster::NodeId;
+use rand::Rng;
+use rand::seq::SliceRandom;
 use tokio::time::Instant;
 
 use crate::overlay::Standing;
@@ -17,6 +19,8 @@ const REDIAL_STEP: Duration = Duration::from_millis(100);
 const REDIAL_WAIT_MAX: Duration = Duration::from_secs(1);
 /// The wait after a stranger or a clone has been refused.
 const REFUSAL_WAIT: Duration = Duration::from_secs(5);
+/// A group as a whole calls an address of nobody known this often.
+const LEAD_INTERVAL: Duration = Duration::from_millis(100);
 const CALLS_AT_ONCE_MAX: usize = 8;
 const ADDRESSES_MAX: usize = 2048;
 const ADDRESSES_PER_NODE_MAX: usize = 4;
@@ -26,6 +30,7 @@ pub(crate) struct Dialler {
     targets: BTreeMap<SocketAddr, Target>,
     /// What has been passed on already, which keeps gossip from circling.
     told: BTreeSet<(NodeId, SocketAddr)>,
+    lead_called: Option<Instant>,
 }
 
 struct Target {
@@ -101,23 +106,23 @@ impl Dialler {
         hopeful.filter_map(|target| Some((target.node?, Standing::Untried))).collect()
     }
 
-    /// The addresses to call now: those of `missing` nodes, and those of nobody known. One
-    /// answer tells who is at all of those, and each connection costs memory, so they are called
-    /// one at a time; a node that is `alone` adds one for each that it has called in vain.
+    /// The addresses to call now: those of `missing` nodes, and leads, which are of nobody known.
     pub(crate) fn poll_calls(
         &mut self,
         missing: &BTreeSet<NodeId>,
         alone: bool,
         now: Instant,
+        rng: &mut impl Rng,
     ) -> Vec<SocketAddr> {
-        let in_vain = self
-            .targets
-            .values()
-            .filter(|target| target.failures > 0 || (target.calls > 0 && target.call_at <= now));
-        let leads_max = 1 + if alone { in_vain.count() } else { 0 };
+        let leads_max = self.leads_max(alone, now);
         let mut due: Vec<_> =
             self.targets.iter_mut().filter(|(_, target)| target.call_at <= now).collect();
-        due.sort_by_key(|(_, target)| target.call_at);
+        if alone {
+            due.sort_by_key(|(_, target)| target.call_at);
+        } else {
+            // Or the whole group would try the same leads at the same time.
+            due.shuffle(rng);
+        }
         let mut leads = 0;
         due.retain(|(_, target)| {
             leads += usize::from(target.node.is_none());
@@ -125,6 +130,9 @@ impl Dialler {
         });
         let calls = due.into_iter().take(CALLS_AT_ONCE_MAX).map(|(address, target)| {
             (target.call_at, target.calls) = (now + OVERLAP_AFTER, target.calls.saturating_add(1));
+            if target.node.is_none() {
+                self.lead_called = Some(now);
+            }
             *address
         });
         calls.collect()
@@ -133,21 +141,57 @@ impl Dialler {
     pub(crate) fn addresses(&self) -> Vec<(NodeId, SocketAddr)> {
         self.targets.iter().filter_map(|(address, target)| Some((target.node?, *address))).collect()
     }
+
+    /// One answer tells a whole group who is at many leads, and each connection costs memory, so a
+    /// group calls them seldom. A node that is `alone` calls one more for each call in vain.
+    fn leads_max(&self, alone: bool, now: Instant) -> usize {
+        let targets = self.targets.values();
+        if alone {
+            let in_vain = |it: &&Target| it.failures > 0 || (it.calls > 0 && it.call_at <= now);
+            return 1 + targets.filter(in_vain).count();
+        }
+        let group = targets.filter(|target| target.node.is_some() && target.failures == 0).count();
+        usize::from(self.lead_called.is_none_or(|at| now >= at + LEAD_INTERVAL * group as u32))
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use rand::SeedableRng;
+
     use super::*;
+
+    fn seeded(seed: u16) -> muster::runtime::Rng {
+        SeedableRng::seed_from_u64(seed.into())
+    }
 
     #[test]
     fn a_lone_node_calls_one_seed_and_more_as_calls_fail() {
         let (mut dialler, now) = (Dialler::default(), Instant::now());
         (1..100).for_each(|port| dialler.add_lead(([127, 0, 0, 1], port).into(), true, now));
         let rounds = [(); 5].map(|()| {
-            let calls = dialler.poll_calls(&BTreeSet::new(), true, now);
+            let calls = dialler.poll_calls(&BTreeSet::new(), true, now, &mut seeded(1));
             calls.iter().for_each(|address| dialler.handle_failure(*address, now));
             calls.len()
         });
         assert_eq!(rounds, [1, 2, 4, 8, CALLS_AT_ONCE_MAX]);
+    }
+
+    #[test]
+    fn a_group_of_any_size_calls_ten_different_leads_a_second() {
+        let calls_of = |member: u16, group: u16| {
+            let (mut dialler, start) = (Dialler::default(), Instant::now());
+            let address = |port| SocketAddr::from(([127, 0, 0, 1], port));
+            (1..1000).for_each(|port| dialler.add_lead(address(port), true, start));
+            (1..=group).for_each(|port| _ = dialler.hear_of(NodeId(port), address(port), start));
+            let mut rng = seeded(member);
+            let ticks = (0..50).map(move |tick| start + tick * Duration::from_millis(200));
+            ticks.flat_map(move |now| dialler.poll_calls(&BTreeSet::new(), false, now, &mut rng))
+        };
+        for group in [2, 10, 50] {
+            let calls: Vec<_> = (1..=group).flat_map(|member| calls_of(member, group)).collect();
+            assert_eq!(calls.len(), 100);
+            assert!(BTreeSet::from_iter(calls).len() > 85);
+        }
     }
 }

@@ -120,7 +120,8 @@ impl Hub {
         let wanted = overlay::wanted(me, &fleet, self.connections_max, standing);
         self.roll.prune(me, &wanted);
         let missing = &wanted - &present;
-        for address in self.dialler.poll_calls(&missing, present.is_empty(), Instant::now()) {
+        let (alone, mut rng) = (present.is_empty(), self.context.rng());
+        for address in self.dialler.poll_calls(&missing, alone, Instant::now(), &mut rng) {
             // Calling from the listening port would break crossed calls and quick restarts.
             let call =
                 DialOpts::unknown_peer_id().address(multiaddr(address)).allocate_new_port().build();

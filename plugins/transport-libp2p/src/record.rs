@@ -125,6 +125,15 @@ mod tests {
                 _ = Record::decode(&mut damaged);
             }
         }
-        assert!(Record::decode(&mut [0, 1, 0, 1][..].into()).is_err());
+    }
+
+    #[test]
+    fn a_record_over_the_limit_is_refused_at_its_header() {
+        let (largest, mut encoded) = (Record::Frame(vec![7; RECORD_BYTES_MAX].into()), Vec::new());
+        largest.encode(&mut encoded);
+        assert_eq!(Record::decode(&mut encoded[..].into()).unwrap(), Some(largest));
+        for header in [[0, 1, 0, 1], [0, 0xff, 0xff, 0xff]] {
+            assert!(Record::decode(&mut header[..].into()).is_err());
+        }
     }
 }

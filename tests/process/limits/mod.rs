@@ -1,5 +1,6 @@
 //! Each limit, just below and far above, on a node whose memory is capped.
 
+use std::fs::File;
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
@@ -7,6 +8,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::{Value, json};
 
 use crate::harness::*;
+use crate::rescue::await_warning;
 
 const MEBIBYTE: usize = 1 << 20;
 const MEMORY_KIBIBYTES_MAX: usize = 768 << 10;
@@ -43,7 +45,7 @@ impl Drop for Process {
 /// A request of some size, the limit on that size, and a size far above it.
 struct Limit(&'static str, fn(usize) -> String, usize, usize);
 
-const LIMITS: [Limit; 11] = [
+const LIMITS: [Limit; 12] = [
     Limit(
         "POST /v1/survivors",
         |n| padded(&survivor("id", "a".into()), n),
@@ -69,6 +71,7 @@ const LIMITS: [Limit; 11] = [
         1024,
         1_000_000,
     ),
+    Limit("POST /v1/import?format=gpx", waypoint, 600_000, 10_000_000),
     Limit("POST /v1/import?format=cot", patients, 100, 1_000_000_000),
 ];
 
@@ -92,6 +95,11 @@ fn point_with(property: &str) -> String {
 fn polygon(positions: usize) -> String {
     let side: String = (1..positions - 2).map(|step| format!("[1,2.{step:06}],")).collect();
     format!(r#"{{"type":"Polygon","coordinates":[[[1,2],{side}[2,2],[1,2]]]}}"#)
+}
+
+/// A waypoint of so many elements and attributes.
+fn waypoint(parts: usize) -> String {
+    format!(r#"<gpx><wpt lat="1" lon="2">{}</wpt></gpx>"#, "<a/>".repeat(parts - 3))
 }
 
 fn patients(count: usize) -> String {
@@ -150,6 +158,19 @@ fn requests_and_files_are_taken_up_to_their_limits_and_refused_beyond() {
     assert_eq!(with_head(60 << 10), Some(200));
     assert!(with_head(8 * MEBIBYTE).is_none_or(|status| status == 431));
     assert_serves(node);
+}
+
+#[test]
+fn a_sensors_list_is_read_up_to_its_limit() {
+    let mut cluster = Cluster::init("single-room", 1, &[]);
+    let settings = ["sensor.list=list.json", "sensor.origin=45N 7E", "sensor.interval=100ms"];
+    cluster[0].settings.extend(settings.map(String::from));
+    let (node, list) = (&cluster[0], cluster[0].dir.join("list.json"));
+    File::create(&list).unwrap().set_len(4 << 30).unwrap();
+    let _process = Process::capped(node);
+    await_warning(node, "more than 8388608 bytes");
+    std::fs::write(&list, padded(r#"[{"id": "a", "zone_id": "z"}]"#, 8 * MEBIBYTE)).unwrap();
+    until("the list is read", || node.items("/v1/survivors").len() == 1);
 }
 
 #[test]

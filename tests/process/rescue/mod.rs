@@ -18,7 +18,7 @@ fn column(node: &Node, path: &str, field: &str) -> Value {
     node.items(path).iter().map(|item| item[field].clone()).collect()
 }
 
-fn await_warning(node: &Node, words: &str) {
+pub(crate) fn await_warning(node: &Node, words: &str) {
     until(&format!("a warning says {words:?}"), || {
         node.status()["warnings"].to_string().contains(words)
     });

@@ -40,3 +40,46 @@ fn the_profile_says_whether_a_node_relays() {
         });
     }
 }
+
+#[test]
+fn a_queue_takes_its_limit_and_refuses_the_rest() {
+    for (link, limit) in [(LAN, 4 << 20), (RADIO, 128 << 10)] {
+        simulate(1, async |sim| {
+            let nodes = Echo::start_all(&sim.hosts(2), link).await;
+            nodes[0].ask(2, message(0, 1), secs(60)).await.unwrap();
+            let sixteenth = message(1, limit / 16);
+            let send = |_| nodes[0].channel.send(NodeId(2), SAFETY, sixteenth.clone());
+            let outcomes: Vec<_> = (0..10_000).map(send).collect();
+            assert!(outcomes[..16].iter().all(Result::is_ok));
+            assert!(outcomes[16..].iter().all(|outcome| *outcome == Err(NetError::Overloaded)));
+            sim.sleep(secs(1)).await;
+            assert_eq!(nodes[0].channel.send(NodeId(2), Lane::Control, Bytes::new()), Ok(()));
+        });
+    }
+}
+
+#[test]
+fn requests_to_one_node_are_taken_up_to_their_limit() {
+    simulate(1, async |sim| {
+        let nodes = Echo::start_all(&sim.hosts(2), LAN).await;
+        let ask = |number| nodes[0].ask(2, message(number, 2), secs(10));
+        ask(0).await.unwrap();
+        let outcomes = futures::future::join_all((0..20_000).map(ask)).await;
+        assert!(outcomes[..2048].iter().all(Result::is_ok));
+        assert!(outcomes[2048..].iter().all(|outcome| *outcome == Err(NetError::Overloaded)));
+        assert_eq!(ask(0).await, Ok(()));
+    });
+}
+
+#[test]
+fn a_message_crosses_sixteen_hops_and_no_more() {
+    simulate(1, async |sim| {
+        sim.network().set_topology((1..30).map(|node| (node, node + 1)));
+        let nodes = Echo::start_all(&sim.hosts(30), LAN).await;
+        assert_eq!(nodes[0].ask(17, message(0, 1), secs(60)).await, Ok(()));
+        for beyond in [18, 30] {
+            let outcome = nodes[0].ask(beyond, message(0, 1), secs(10)).await;
+            assert_eq!(outcome, Err(NetError::Unreachable));
+        }
+    });
+}

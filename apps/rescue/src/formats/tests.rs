@@ -3,7 +3,7 @@ use std::time::SystemTime;
 use proptest::prelude::*;
 
 use super::*;
-use crate::import::Item;
+use crate::import::{FEATURES_MAX, Item};
 use crate::testing::{at, seeded};
 use crate::*;
 
@@ -195,6 +195,17 @@ fn every_problem_is_named_with_its_line() {
     {
         let error = batch(&file).err().unwrap_or_else(|| panic!("{file} was read"));
         assert!(error.contains(expected), "{file}: {error}");
+    }
+}
+
+#[test]
+fn a_file_is_read_up_to_its_limit_of_features() {
+    let table = |rows| format!("lat,lon,triage\n{}", "1,2,minor\n".repeat(rows));
+    assert_eq!(items(table(FEATURES_MAX)).len(), FEATURES_MAX);
+    let collection =
+        format!(r#"{{"type":"FeatureCollection","features":[{}0]}}"#, "0,".repeat(9_000_000));
+    for far_above in [table(9_000_000), collection] {
+        assert!(batch(far_above).err().unwrap().contains("250000 features"));
     }
 }
 

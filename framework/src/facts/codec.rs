@@ -72,10 +72,8 @@ fn generated_id(name: &str) -> Option<Vec<u8>> {
     (name.len() == ID_CHARACTERS).then(|| IDS.decode(name.as_bytes()).ok())?
 }
 
-/// Most names are one character, and those borrow it from [`ASCII`] to spare an allocation.
-pub(super) type Name = std::borrow::Cow<'static, str>;
-
-static ASCII: LazyLock<String> = LazyLock::new(|| ('\0'..='\x7f').collect());
+/// Short names are held in place, which spares an allocation, and a cache miss when comparing.
+pub(super) type Name = smol_str::SmolStr;
 
 /// A cursor over untrusted bytes.
 pub(super) struct Reader<'a> {
@@ -145,8 +143,9 @@ impl<'a> Reader<'a> {
     pub(super) fn name(&mut self) -> Result<Name, DecodeError> {
         let (length, long) = match self.byte()? {
             byte @ ONE_CHARACTER.. => {
-                let at = usize::from(byte - ONE_CHARACTER);
-                return Ok(ASCII[at..=at].into());
+                return Ok(Name::new_inline(
+                    char::from(byte - ONE_CHARACTER).encode_utf8(&mut [0]),
+                ));
             }
             GENERATED_ID => return Ok(key_from_bytes(self.array()?).into()),
             LONG_NAME => (self.length()?, true),
@@ -161,6 +160,6 @@ impl<'a> Reader<'a> {
         {
             return Err(DecodeError::Malformed("a name is not in its shortest form"));
         }
-        Ok(name.to_owned().into())
+        Ok(name.into())
     }
 }

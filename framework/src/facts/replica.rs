@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use super::codec::Name;
 use super::decrees::{Overwritten, Withheld, is_late};
 use super::horizon::{HORIZONS, Horizon};
 use super::index::{Digest, Held, Index, Shard, Span};
@@ -16,7 +17,7 @@ pub(super) type Entries = Arc<Vec<Entry>>;
 
 #[derive(Debug, Default)]
 pub(crate) struct Replica {
-    collections: BTreeMap<Box<str>, Table>,
+    collections: BTreeMap<Name, Table>,
     indexes: [Index; Shard::COUNT],
     horizons: [Horizon; Priority::ALL.len()],
     bytes: u64,
@@ -30,8 +31,8 @@ pub(crate) struct Replica {
 /// Blank records are apart, so that listing and counting never wade through deletions.
 #[derive(Debug, Default)]
 struct Table {
-    filled: BTreeMap<Box<str>, Entries>,
-    blank: BTreeMap<Box<str>, Entries>,
+    filled: BTreeMap<Name, Entries>,
+    blank: BTreeMap<Name, Entries>,
 }
 
 impl Replica {

@@ -263,25 +263,30 @@ fn a_snapshot_that_cannot_be_read_is_reported() {
 /// A copy of a voter that runs beyond a split gives both sides a quorum.
 #[test]
 fn a_history_that_forked_is_reported_and_dropped() {
-    simulate(10, async |sim| {
-        let (rig, a) = Rig::raft(&sim, 3).await;
-        let [b, copied] = rig.all_but(&[a])[..] else { unreachable!() };
-        let copy = rig.host(copied).disk().image();
-        sim.network().isolate(b);
-        for _ in 0..3 {
-            rig.propose(a, "one side").await.unwrap();
-        }
-        rig.host(copied).power_off();
-        rig.host(copied).disk().restore(&copy);
-        sim.network().heal();
-        sim.network().isolate(a);
-        rig.start(copied).await;
-        let leader = rig.elect(&[b, copied]).await;
-        for _ in 0..5 {
-            rig.propose(leader, "the other").await.unwrap();
-        }
-        sim.network().heal();
-        sim.until("a warning", secs(10), || rig.warns(a, "raft-forked")).await;
-        assert_eq!(rig.read(a).await, ["the other"; 5]);
-    });
+    for seed in 0..8 {
+        simulate(seed, async |sim| {
+            let (rig, a) = Rig::raft(&sim, 3).await;
+            let [b, copied] = rig.all_but(&[a])[..] else { unreachable!() };
+            let copy = rig.host(copied).disk().image();
+            sim.network().isolate(b);
+            for _ in 0..3 {
+                rig.propose(a, "one side").await.unwrap();
+            }
+            rig.host(copied).power_off();
+            rig.host(copied).disk().restore(&copy);
+            sim.network().heal();
+            sim.network().isolate(a);
+            rig.start(copied).await;
+            let leader = rig.elect(&[b, copied]).await;
+            for _ in 0..5 {
+                rig.propose(leader, "the other").await.unwrap();
+            }
+            // Or it might expose the copy too, by what that once acknowledged, and leave no quorum.
+            rig.host(a).crash();
+            rig.start(a).await;
+            sim.network().heal();
+            sim.until("a warning", secs(10), || rig.warns(a, "raft-forked")).await;
+            assert_eq!(rig.read(a).await, ["the other"; 5]);
+        });
+    }
 }

@@ -79,7 +79,11 @@ async fn ask(
                 .claim(Request::new(resource, holder).provisional(provisional))
                 .await
                 .map(Some),
-            Ask::Release(token) => decisions.release(&resource, *token).await.map(|_| None),
+            Ask::Release(token) => match decisions.release(&resource, *token).await {
+                // It may become final later, or never, like a call with no answer.
+                Ok(Standing::Provisional) => return Ok(Ok(None)),
+                released => released.map(|_| None),
+            },
             Ask::Read => decisions.holder(&resource).await,
         };
         let is_final = decisions.guarantee() == muster::plugin::Guarantee::Linearizable;

@@ -101,7 +101,7 @@ impl Member {
                 () = sleep_until(due.min(Instant::now() + self.look_interval())) => {
                     match self.rounds.update(&self, |it| it.poll(Instant::now(), timing)) {
                         Some(Step::Start(token)) => self.context.spawn(self.clone().pass(token)),
-                        Some(Step::Demand(leader)) => self.context.spawn(self.clone().demand(leader)),
+                        Some(Step::Demand(leader)) => self.context.spawn(self.clone().insist(leader)),
                         None => {}
                     }
                 }
@@ -165,7 +165,7 @@ impl Member {
         let Some(ours) = self.rounds.announcement.lock().clone() else { return };
         let generation = Some(ours.verdict.generation);
         if theirs > generation {
-            self.clone().demand(peer).await;
+            self.demand(peer, generation).await;
         } else if theirs < generation && (theirs.is_some() || peer != ours.verdict.host) {
             self.call(peer, &Request::Announce(ours)).await;
         }
@@ -190,11 +190,25 @@ impl Member {
         self.context.spawn(self.clone().handle_token(token));
     }
 
-    async fn demand(self, of: NodeId) {
-        let ours = self.roles.borrow().generation;
-        if let Some(Response::Verdict(announcement)) = self.call(of, &Request::Demand(ours)).await {
-            self.handle_announcement(announcement);
+    /// The leader's last verdict may be one that this node cannot accept, as when it is about an
+    /// earlier report and the later round was lost. Only a new round helps then.
+    async fn insist(self, leader: NodeId) {
+        let ours = || self.roles.borrow().generation;
+        let offered = self.demand(leader, ours()).await;
+        if offered > ours() {
+            self.demand(leader, offered).await;
         }
+    }
+
+    /// Asks for a verdict `after` this one, and says which was offered. A member that has none
+    /// starts a round.
+    async fn demand(&self, of: NodeId, after: Option<Generation>) -> Option<Generation> {
+        let Response::Verdict(announcement) = self.call(of, &Request::Demand(after)).await? else {
+            return None;
+        };
+        let offered = announcement.verdict.generation;
+        self.handle_announcement(announcement);
+        Some(offered)
     }
 
     fn timing(&self) -> Timing {

@@ -66,3 +66,11 @@ fn wrong_names_and_lines_are_explained() {
     let story = saved(&folder, format!("{SHORT}report n1 s1 purple\nhael"));
     muster(&["sim", &story]).fails(1, &["2 mistakes", "line 6", "purple", "line 7", "heal"]);
 }
+
+/// In the first, a ring's host refuses the last verdict. In the other, a release is provisional.
+#[test]
+fn chaos_passes_where_a_round_is_lost_or_a_release_is_provisional() {
+    for seed in ["1829", "2888"] {
+        assert!(muster(&["sim", "chaos", "--seed", seed]).ok().contains("passed: seed"));
+    }
+}
